@@ -1,0 +1,53 @@
+"""Checkpoint files: versioned, written atomically, and free of pickled code."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._atomic import atomic_path
+
+FORMAT = "poisson_alm checkpoint"
+VERSION = 1
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is unreadable, too new, or belongs to another problem."""
+
+
+def digest(*parts: Tensor | str | None) -> str:
+    """A hash of the shapes and values of tensors, and of strings."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, Tensor):
+            hashed.update(repr(tuple(part.shape)).encode())
+            hashed.update(part.detach().double().cpu().contiguous().numpy().reshape(-1).data)
+        else:
+            hashed.update(repr(part).encode())
+    return hashed.hexdigest()
+
+
+def check_format(stored: Any) -> None:
+    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        raise CheckpointError("this is not a poisson_alm checkpoint")
+    if stored["version"] > VERSION:
+        raise CheckpointError(
+            f"the checkpoint has format version {stored['version']} and this release reads up to "
+            f"{VERSION}: upgrade poisson_alm"
+        )
+
+
+def save(stored: dict[str, Any], path: Path) -> None:
+    with atomic_path(path) as partial:
+        torch.save(stored, partial)
+
+
+def load(path: Path, device: torch.device) -> Any:
+    try:
+        return torch.load(path, map_location=device, weights_only=True)
+    except FileNotFoundError:
+        raise
+    except Exception as error:  # torch raises half a dozen types for a damaged file
+        raise CheckpointError(f"{path} is damaged or is not a poisson_alm checkpoint") from error

@@ -1,0 +1,125 @@
+"""The augmented Lagrangian, as a module."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+TensorMap = Callable[[Tensor], Tensor]
+
+
+class Multipliers(NamedTuple):
+    """One flat tensor for g(x) <= 0 and one for h(x) = 0."""
+
+    inequality: Tensor
+    equality: Tensor
+
+
+class Review(NamedTuple):
+    """What a loss makes of an outer iteration.
+
+    `converged=None` leaves the verdict to the test on V. `figures` go into the history.
+    `solvable` says that a feasible point is known, so a stall is no sign of infeasibility.
+    """
+
+    multipliers: Multipliers
+    converged: bool | None
+    figures: dict[str, float]
+    solvable: bool = False
+
+
+class Box:
+    """The projection onto lower <= x <= upper."""
+
+    def __init__(self, lower: Tensor | float = -torch.inf, upper: Tensor | float = torch.inf):
+        self.lower = torch.as_tensor(lower, dtype=torch.float64)
+        self.upper = torch.as_tensor(upper, dtype=torch.float64)
+        if (self.lower > self.upper).any():
+            raise ValueError("the box is empty: lower exceeds upper")
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower.to(x), self.upper.to(x))
+
+
+@contextmanager
+def recording_gradients() -> Iterator[None]:
+    """Switch autograd on, even inside the caller's no_grad or inference_mode."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+class AugmentedLagrangianLoss(nn.Module):
+    """L(x, v, w) = f(x) + sum(max(0, v + rho g(x))^2 - v^2) / (2 rho) + <w, h(x)> + rho |h(x)|^2 / 2.
+
+    Args:
+        objective: f, which returns a scalar.
+        inequalities: g, which returns a tensor of any shape. It may hold +inf outside its domain.
+        equalities: h, likewise.
+        projection: the projection onto the set C, which the subproblem solver applies.
+    """
+
+    def __init__(
+        self,
+        objective: TensorMap,
+        inequalities: TensorMap | None = None,
+        equalities: TensorMap | None = None,
+        projection: TensorMap | None = None,
+    ):
+        super().__init__()
+        self.objective = objective
+        self.inequalities = inequalities
+        self.equalities = equalities
+        self.projection = projection
+
+    def constraints(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """g(x) and h(x), flat."""
+        g = x.new_zeros(0) if self.inequalities is None else self.inequalities(x).reshape(-1)
+        h = x.new_zeros(0) if self.equalities is None else self.equalities(x).reshape(-1)
+        return g, h
+
+    def project(self, x: Tensor) -> Tensor:
+        """The point of C nearest to x."""
+        return x if self.projection is None else self.projection(x)
+
+    def forward(self, x: Tensor, multipliers: Multipliers, penalty: float) -> Tensor:
+        g, h = self.constraints(x)
+        v, w = multipliers
+        return (
+            self.objective(x)
+            + inequality_term(g, v, penalty)
+            + (h * (w + 0.5 * penalty * h)).sum()
+        )
+
+    def gradient(
+        self,
+        x: Tensor,
+        multipliers: Multipliers,
+        penalty: float,
+        iteration: int,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """The gradient in x. Override it to sample constraints, drawing from `generator`."""
+        return value_and_gradient(lambda point: self(point, multipliers, penalty), x)[1]
+
+    def review(self, x: Tensor, multipliers: Multipliers) -> Review:
+        """Called after each multiplier update. Override it to change the constraints in use."""
+        return Review(multipliers, None, {})
+
+
+def inequality_term(g: Tensor, v: Tensor, penalty: float) -> Tensor:
+    """sum(max(0, v + rho g)^2 - v^2) / (2 rho), in a form that does not cancel for large v."""
+    clipped = torch.maximum(g, -v / penalty)
+    return (clipped * (v + 0.5 * penalty * clipped)).sum()
+
+
+def value_and_gradient(function: TensorMap, x: Tensor) -> tuple[Tensor, Tensor]:
+    """A scalar function and its gradient at x, leaving every `.grad` alone."""
+    with recording_gradients():
+        point = x.detach().clone().requires_grad_()
+        value = function(point)
+        if not value.requires_grad:
+            return value, torch.zeros_like(point)
+        (gradient,) = torch.autograd.grad(value, point, materialize_grads=True)
+    return value.detach(), gradient

@@ -1,0 +1,50 @@
+"""Projected NAdam, the paper's subproblem solver."""
+
+from dataclasses import dataclass
+
+import torch
+
+from .subproblem import Solution, Subproblem
+
+
+@dataclass(frozen=True)
+class NAdamSolver:
+    """A fresh `torch.optim.NAdam` for each subproblem, projecting onto C after every step.
+
+    Outer iteration k starts with the step size max(min_step_size, step_size * decay^k).
+
+    Attributes:
+        steps: steps for each subproblem.
+        first_steps: steps for the first one, if they differ.
+        anneal: the step size shrinks by this factor within a subproblem. The paper has 1,
+            which leaves an error of about one step in x.
+    """
+
+    steps: int = 300
+    first_steps: int | None = None
+    step_size: float = 1.0
+    decay: float = 0.8
+    min_step_size: float = 0.005
+    anneal: float = 1e-3
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None and not value > 0:
+                raise ValueError(f"{name} must be positive, not {value}")
+
+    def solve(self, problem: Subproblem) -> Solution:
+        loss, k = problem.loss, problem.iteration
+        steps = self.first_steps if k == 0 and self.first_steps else self.steps
+        step_size = max(self.min_step_size, self.step_size * self.decay**k)
+        x = problem.start.clone()
+        optimiser = torch.optim.NAdam([x], lr=step_size)
+        reach = 0.0
+        for step in range(steps):
+            optimiser.param_groups[0]["lr"] = size = step_size * self.anneal ** (step / steps)
+            x.grad = loss.gradient(x, problem.multipliers, problem.penalty, k, problem.generator)
+            optimiser.step()
+            x.copy_(loss.project(x))
+            reach += size
+        # NAdam moves a coordinate by about the step size: one that went half of the whole
+        # reach was still travelling.
+        return Solution(x.detach(), unfinished=float((x - problem.start).abs().max()) > reach / 2)

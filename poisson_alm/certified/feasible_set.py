@@ -1,0 +1,106 @@
+"""The images that the photons allow, as far as the output's number format can hold them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..alm import Box
+from ..multiscale import BoxAverage, Observation, RegionSystem, summed_area_table
+from ..multiscale.divergence import interval
+from ..multiscale.regions import rectangle
+from ..multiscale.scan import Scan, scan
+from ..multiscale.working_set import WorkingSet
+
+
+@dataclass(frozen=True)
+class Storage:
+    """An image u is handed back as gain * u + offset, in `dtype`."""
+
+    dtype: torch.dtype = torch.float32
+    gain: float = 1.0
+    offset: float = 0.0
+
+    def store(self, image: Tensor) -> Tensor:
+        return (image * self.gain + self.offset).to(self.dtype)
+
+    def load(self, stored: Tensor) -> Tensor:
+        return (stored.double() - self.offset) / self.gain
+
+    def rounded(self, image: Tensor, direction: int = 0) -> Tensor:
+        """The nearest image that survives `store`; or the nearest above (+1) or below (-1)."""
+        stored = self.store(image)
+        if direction:
+            wrong_side = (self.load(stored) - image) * direction < 0
+            beyond = stored.nextafter(stored.new_tensor(direction * torch.inf))
+            stored = torch.where(wrong_side, beyond, stored)
+        return self.load(stored)
+
+    def spacing(self, image: Tensor) -> Tensor:
+        """About the distance between neighbouring stored values, in the image's units."""
+        return torch.finfo(self.dtype).eps * (image + self.offset / self.gain).abs()
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibleSet:
+    """All u >= floor whose expected counts pass every region's test."""
+
+    observation: Observation
+    regions: RegionSystem
+    thresholds: np.ndarray
+    storage: Storage = Storage()
+    floor: Tensor | float = 0.0
+
+    @cached_property
+    def box(self) -> Box:
+        """Each pixel's own interval: the set C, which holds the single-pixel tests.
+
+        Without those, a pixel is still no brighter than the smallest regions around it allow.
+        """
+        observation, smallest = self.observation, self.regions.footprints[0]
+        counts, radius = observation.counts, float(self.thresholds[0] ** 2 / 2)
+        if smallest.pixels > 1:
+            down, right = smallest.height - 1, smallest.width - 1
+            table = summed_area_table(F.pad(counts, (right, right, down, down)))
+            counts = BoxAverage(rectangle(2 * down + 1, 2 * right + 1)).sums(table)
+        low, high = interval(counts, radius)
+        floor = torch.as_tensor(self.floor).to(counts)
+        lower = observation.image_for(low * (smallest.pixels == 1)).clamp(min=floor)
+        upper = observation.image_for(high)
+        if observation.exposure is not None:
+            upper = torch.where(observation.exposure > 0, upper, upper.max())
+        return Box(lower, upper.clamp(min=lower))
+
+    @cached_property
+    def _stored_box(self) -> Box:
+        """The box with storable walls, a hair inside so that no one's rounding fails them."""
+        observation, lower, upper = self.observation, self.box.lower, self.box.upper
+        hair = 1e-9 * (upper - lower)
+        # A lone photon's lower bound is itself tiny, and an empty pixel's stays exactly 0.
+        level = (lower - observation.image_for(torch.zeros_like(lower))) * (observation.counts > 0)
+        lower = self.storage.rounded(lower + torch.minimum(hair, 1e-6 * level.abs()), +1)
+        return Box(lower, self.storage.rounded(upper - hair, -1).clamp(min=lower))
+
+    @cached_property
+    def centre(self) -> Tensor:
+        """The image whose expected counts are the counts."""
+        return self.observation.image_for(self.observation.counts)
+
+    @cached_property
+    def holds_centre(self) -> bool:
+        """A background can put the centre below the floor; the set may then be empty."""
+        return bool((self.centre >= self.floor).all())
+
+    def storable(self, image: Tensor) -> Tensor:
+        """The nearest storable image in the box."""
+        return self._stored_box(self.storage.rounded(image))
+
+    def scan(self, image: Tensor, level: float = 1.0, sign: int = 0) -> Scan:
+        expected = self.observation.expected(image).clamp(min=0)
+        return scan(self.observation, expected, self.regions, self.thresholds, level, sign)
+
+    def working_set(self) -> WorkingSet:
+        return WorkingSet(self.observation, self.regions, self.thresholds)

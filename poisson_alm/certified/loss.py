@@ -1,0 +1,141 @@
+"""The augmented Lagrangian over a working set, which keeps the best certificate so far."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..alm.loss import AugmentedLagrangianLoss, Multipliers, Review, TensorMap
+from ..multiscale.working_set import WorkingSet, carried
+from ..objectives.splitting import SplitObjective, Tilt
+from .feasible_set import FeasibleSet
+from .restoration import restore, settle
+
+_IDLE_REVIEWS = 6  # a row leaves after this many reviews with a zero multiplier
+_MARGIN_SHARE = 0.3  # of the gap tolerance, spent on aiming inside the bounds
+_LARGEST_MARGIN = 0.02
+_NEGLIGIBLE = 1e-6  # of the raw counts' objective: the gap's denominator is never smaller
+
+
+class WorkingSetLoss(AugmentedLagrangianLoss):
+    """After each outer iteration `review`
+
+    1. scans all regions, adds each neighbourhood's worst violator, and drops idle rows;
+    2. raises `lower_bound` with the multipliers;
+    3. once the two are close, restores feasibility and keeps the result as `best`.
+
+    The run has converged when (f(best) - lower_bound) / f(best) is at most `tolerance`. An
+    objective that is no `SplitObjective` has no lower bound: its run has converged when f has
+    stopped changing by that share, and restoring feasibility costs no more.
+    """
+
+    inequalities: WorkingSet
+
+    def __init__(self, objective: TensorMap, feasible: FeasibleSet, start: Tensor, tolerance: float):
+        super().__init__(objective, feasible.working_set(), projection=feasible.box)
+        self.feasible, self.tolerance = feasible, tolerance
+        self.has_bound = isinstance(objective, SplitObjective)
+        self.rough_value = abs(float(objective(feasible.box(feasible.centre))))
+        self.lower_bound = 0.0 if self.has_bound else -math.inf
+        self.best: Tensor | None = None
+        self.best_value = self.last_value = math.inf
+        self.rounding = 0.0  # what storing the image may add to the objective
+        self.dual: Tensor | None = None  # the objective's dual variable, set by the solver
+        self.idle = start.new_zeros(0, dtype=torch.long)
+
+        start = feasible.storage.rounded(start)
+        if not bool((start >= feasible.floor).all()) or (found := feasible.scan(start)).violated:
+            start = feasible.storable(start)
+            found = feasible.scan(start)
+        if not found.violated:
+            self._offer(start)
+            self._raise_bound(start, start.new_zeros(0))
+        self._revise(found.worst, start.new_zeros(0))
+
+    def gap(self, value: float) -> float | None:
+        """The relative duality gap of a feasible image with this objective."""
+        if not self.has_bound:
+            return None
+        return max(0.0, value - self.lower_bound) / self._size(value)
+
+    @property
+    def converged(self) -> bool:
+        return self.best is not None and self._close(self.best_value)
+
+    def review(self, x: Tensor, multipliers: Multipliers) -> Review:
+        rows, active = self.inequalities, multipliers.inequality
+        figures = {}
+        if not self.converged:
+            value = float(self.objective(x))
+            self._raise_bound(x, active)
+            found = self.feasible.scan(x)
+            active = self._revise(found.worst, active)
+            self._set_margin(x, active, value)
+            if not self.has_bound:  # f of a settled iterate stands in for the bound
+                settled = abs(value - self.last_value) <= 0.1 * self.tolerance * self._size(value)
+                self.lower_bound, self.last_value = value if settled else -math.inf, value
+            if self._close(value) and not bool((rows.violation(x) > 0.5).any()):
+                settled_image = settle(self.feasible, x, rows)
+                if self._close(float(self.objective(settled_image))):
+                    self.certify(settled_image)
+            figures["violated"] = float(found.violated)
+        figures["working_set"] = float(len(rows))
+        if self.has_bound:
+            figures["lower_bound"] = self.lower_bound
+        solvable = self.feasible.holds_centre or self.best is not None
+        return Review(multipliers._replace(inequality=active), self.converged, figures, solvable)
+
+    def certify(self, x: Tensor) -> tuple[Tensor, int]:
+        """The best feasible image, trying this one too, and the regions that it violates."""
+        violated = 0
+        if not self.converged:
+            x, violated = restore(self.feasible, x, self.inequalities)
+            if not violated:
+                self._offer(x)
+        return (x, violated) if self.best is None else (self.best, 0)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        names = ("lower_bound", "best", "best_value", "last_value", "rounding", "idle")
+        return {name: getattr(self, name) for name in names}
+
+    def set_extra_state(self, state: Any) -> None:
+        for name in self.get_extra_state():
+            setattr(self, name, state[name])
+
+    def _size(self, value: float) -> float:
+        return max(abs(value), _NEGLIGIBLE * self.rough_value, 1e-300)
+
+    def _close(self, value: float) -> bool:
+        return value - self.lower_bound <= max(self.tolerance * self._size(value), self.rounding)
+
+    def _offer(self, image: Tensor) -> None:
+        value = float(self.objective(image))
+        if value < self.best_value:
+            self.best, self.best_value = image, value
+
+    def _raise_bound(self, x: Tensor, multipliers: Tensor) -> None:
+        if isinstance(self.objective, SplitObjective):
+            rows, box = self.inequalities, self.feasible.box
+            offset = float(multipliers @ rows.violation(x))
+            tilt = Tilt(offset, rows.slope(multipliers), x, box.lower, box.upper)
+            bound = self.objective.lower_bound(self.dual, tilt)
+            self.lower_bound = max(self.lower_bound, bound - 1e-12 * abs(bound))
+
+    def _revise(self, found: Tensor, multipliers: Tensor) -> Tensor:
+        if self.feasible.regions.footprints[0].pixels == 1:
+            found = found[found[:, 0] > 0]  # the box holds the single pixels
+        idle = torch.where(multipliers > 0, 0, self.idle + 1)
+        origin = self.inequalities.revise(found, keep=idle < _IDLE_REVIEWS)
+        self.idle = carried(idle, origin)
+        return carried(multipliers, origin)
+
+    def _set_margin(self, x: Tensor, multipliers: Tensor, value: float) -> None:
+        """A margin d raises the optimum by about d * sum(multipliers)."""
+        rows, feasible = self.inequalities, self.feasible
+        budget = _MARGIN_SHARE * self.tolerance * self._size(value)
+        margin = min(_LARGEST_MARGIN, budget / max(float(multipliers.sum()), 1e-300))
+        spacing = feasible.observation.expose(feasible.storage.spacing(x))
+        rounding = (rows.sums(spacing).abs() / (rows.pixels.sqrt() * rows.width)).clamp(max=0.25)
+        rows.margin = rounding.clamp(min=margin)
+        self.rounding = 4 * float(multipliers @ rounding)

@@ -1,0 +1,83 @@
+"""CPU kernels of one primal-dual step; `primal_dual._iterate` is their plain form."""
+
+import numpy as np
+
+from .._kernels import finite_kernel, kernel
+
+
+@kernel
+def _running_sums(a: np.ndarray, b: np.ndarray) -> None:
+    """Two cumulative sums in place: each hides the other's latency."""
+    total_a = total_b = 0.0
+    for x in range(len(a)):
+        total_a += a[x]
+        total_b += b[x]
+        a[x], b[x] = total_a, total_b
+
+
+@finite_kernel
+def step_pixels(
+    relaxation: float,
+    image: np.ndarray,
+    extrapolated: np.ndarray,
+    pull: np.ndarray,
+    step: np.ndarray,
+    shrink: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    exposure: np.ndarray,
+    table: np.ndarray,
+    corners: np.ndarray,
+) -> None:
+    """In one pass: spread and clear `corners`, step the image, and tabulate the extrapolation."""
+    height, width = image.shape
+    spread, new, exposed = np.zeros(width), np.empty(width), np.zeros(width)
+    _running_sums(corners[0, :width], exposed)
+    for y in range(height):
+        u, bar, arriving = image[y], extrapolated[y], corners[y]
+        e = exposure[min(y, len(exposure) - 1)]
+        p, t, s, low, high = pull[y], step[y], shrink[y], lower[y], upper[y]
+        for x in range(width):
+            spread[x] += arriving[x]
+            arriving[x] = 0.0
+        for x in range(width):
+            new[x] = min(max((u[x] - t[x] * (p[x] + e[x] * spread[x])) * s[x], low[x]), high[x])
+        for x in range(width):
+            bar[x] = 2 * new[x] - u[x]
+            exposed[x] = e[x] * bar[x]
+            u[x] += relaxation * (new[x] - u[x])
+        _running_sums(corners[y + 1, :width], exposed)
+        above, below = table[y, 1:], table[y + 1, 1:]
+        for x in range(width):
+            below[x] = above[x] + exposed[x]
+    corners[height] = 0.0
+
+
+@kernel
+def step_rows(
+    relaxation: float,
+    weights: np.ndarray,
+    sign: np.ndarray,
+    keep: np.ndarray,
+    step: np.ndarray,
+    shift: np.ndarray,
+    starts: np.ndarray,
+    indices: np.ndarray,
+    table: np.ndarray,
+    corners: np.ndarray,
+) -> None:
+    """Step each row's multiplier, and add it to the corners of its boxes."""
+    at = indices.view(np.uint64)  # unsigned indices need no check for wrapping around
+    for i in range(len(weights)):
+        total = 0.0
+        for b in range(starts[i], starts[i + 1]):
+            total += (table[at[b, 3]] - table[at[b, 2]]) - (table[at[b, 1]] - table[at[b, 0]])
+        moved = keep[i] * weights[i] + step[i] * total + shift[i]
+        w = weights[i] + relaxation * (moved * (moved * sign[i] > 0) - weights[i])
+        weights[i] = w
+        if w != 0:
+            for b in range(starts[i], starts[i + 1]):
+                corners[at[b, 0]] += w
+                corners[at[b, 1]] -= w
+                corners[at[b, 2]] -= w
+                corners[at[b, 3]] += w

@@ -1,0 +1,13 @@
+"""The errors and the warning that the package raises."""
+
+
+class ConfigError(ValueError):
+    """A setting is unknown, repeated or out of range."""
+
+
+class InputError(ValueError):
+    """An image or a file cannot be used; the message names the cause."""
+
+
+class PoissonWarning(UserWarning):
+    """The input looks wrong, or a run stopped early. `Result.notes` holds the same text."""

@@ -1,0 +1,178 @@
+"""The paper's stochastic gradient: all regions of a few random scales."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels import has_kernels, in_threads, kernel
+from ..alm.loss import (
+    AugmentedLagrangianLoss,
+    Box,
+    Multipliers,
+    TensorMap,
+    inequality_term,
+    value_and_gradient,
+)
+from .constraints import ZERO_SHARE, MultiscaleConstraints
+from .table_kernels import row_sums, spread_corners, summed_area_table
+
+# The paper's C: what a region with u_B = 0 < Z_B adds to the gradient of each of its pixels.
+BOUNDARY_GRADIENT = -10.0
+_PIECES = 4
+
+
+class StochasticLoss(AugmentedLagrangianLoss):
+    """The augmented Lagrangian over u >= 0, whose `gradient` samples scales.
+
+    Outer iteration k draws `sampled_scales + k` scales afresh for every gradient, and sums their
+    terms without rescaling, as the paper does. `forward` always has every scale.
+    """
+
+    inequalities: MultiscaleConstraints
+
+    def __init__(
+        self, objective: TensorMap, constraints: MultiscaleConstraints, sampled_scales: int = 10
+    ):
+        super().__init__(objective, constraints, projection=Box(lower=0.0))
+        self.sampled_scales = sampled_scales
+
+    def gradient(
+        self,
+        x: Tensor,
+        multipliers: Multipliers,
+        penalty: float,
+        iteration: int,
+        generator: torch.Generator,
+    ) -> Tensor:
+        drawn = torch.randperm(len(self.inequalities.layers), generator=generator)
+        scales = sorted(drawn[: self.sampled_scales + iteration].tolist())
+        terms = fused_gradient if has_kernels(x) else layer_gradient
+        gradient = terms(self.inequalities, x, multipliers.inequality, penalty, scales)
+        return value_and_gradient(self.objective, x)[1] + gradient.to(x)
+
+
+def layer_gradient(
+    constraints: MultiscaleConstraints, x: Tensor, v: Tensor, penalty: float, scales: list[int]
+) -> Tensor:
+    """The gradient of these scales' terms, by autograd through the conv2d layers."""
+
+    def terms(image: Tensor) -> Tensor:
+        total = image.new_zeros((), dtype=torch.float64)
+        for scale, means in zip(scales, constraints.means(image, scales), strict=True):
+            g, span = constraints.values(scale, means), constraints.span(scale)
+            if constraints.form == "kl":
+                g = torch.where(means > 0, g, -v[span] / penalty)
+                starved = (means <= 0) & (constraints.reference[span] > 0)
+                pixels = constraints.regions.pixels[scale]
+                total = total + BOUNDARY_GRADIENT * pixels * (means * starved).sum()
+            total = total + inequality_term(g, v[span], penalty)
+        return total
+
+    return value_and_gradient(terms, x)[1]
+
+
+def fused_gradient(
+    constraints: MultiscaleConstraints, x: Tensor, v: Tensor, penalty: float, scales: list[int]
+) -> Tensor:
+    """`layer_gradient` in one pass over the regions."""
+    regions = constraints.regions
+    table = summed_area_table(constraints.expected(x).contiguous().numpy())
+    reference, multipliers = constraints.reference.numpy(), v.numpy()
+
+    def corners_of(piece: list[int]) -> np.ndarray:
+        corners = np.zeros_like(table)
+        for k in piece:
+            span = constraints.span(k)
+            boxes = regions.boxes[regions.box_starts[k] : regions.box_starts[k + 1]]
+            shape = (constraints.sides, *regions.positions[k])
+            _add_scale(
+                table,
+                boxes,
+                regions.pixels[k],
+                reference[span].reshape(shape),
+                multipliers[span].reshape(shape),
+                float(penalty),
+                constraints.radii[k],
+                corners,
+            )
+        return corners
+
+    corners, *others = in_threads(corners_of, [scales[i::_PIECES] for i in range(_PIECES)])
+    for other in others:
+        corners += other
+    gradient = torch.from_numpy(spread_corners(corners))
+    return gradient if constraints.exposure is None else gradient * constraints.exposure
+
+
+@kernel
+def _affine_weights(
+    sums: np.ndarray, pixels: float, bounds: np.ndarray, v: np.ndarray, y: int, penalty: float
+) -> None:
+    """Replace each sum by (max(0, v_hi + rho (u_B - hi)) - max(0, v_lo + rho (lo - u_B))) / #B."""
+    upper, lower, v_upper, v_lower = bounds[0, y], bounds[1, y], v[0, y], v[1, y]
+    share = 1 / pixels
+    for x in range(len(sums)):
+        mean = sums[x] * share
+        above = v_upper[x] + penalty * (mean - upper[x])
+        below = v_lower[x] + penalty * (lower[x] - mean)
+        sums[x] = ((above if above > 0 else 0.0) - (below if below > 0 else 0.0)) * share
+
+
+@kernel
+def _kl_weights(
+    sums: np.ndarray,
+    pixels: float,
+    counts: np.ndarray,
+    v: np.ndarray,
+    penalty: float,
+    radius: float,
+    zero: float,
+) -> None:
+    """Replace each sum by the paper's b: max(0, v + rho (eta - r)) (1 - Z_B / u_B) / #B."""
+    share = 1 / pixels
+    for x in range(len(sums)):
+        m, z = sums[x] * share, counts[x]
+        # 2 eta <= (m - z)^2 (2 z + m) / (3 m z) clears most regions without a logarithm.
+        if sums[x] <= zero:
+            sums[x] = BOUNDARY_GRADIENT if z > 0 else 0.0
+        elif v[x] == 0 and (m - z) * (m - z) * (2 * z + m) <= 6 * radius * m * z:
+            sums[x] = 0.0
+        else:
+            eta = m - z + (z * math.log(z / m) if z > 0 else 0.0)
+            sums[x] = max(0.0, v[x] + penalty * (eta - radius)) * (1 - z / m) * share
+
+
+@kernel
+def _add_row(target: np.ndarray, weights: np.ndarray, sign: float) -> None:
+    for x in range(len(weights)):
+        target[x] += sign * weights[x]
+
+
+@kernel
+def _add_scale(
+    table: np.ndarray,
+    boxes: np.ndarray,
+    pixels: float,
+    reference: np.ndarray,
+    v: np.ndarray,
+    penalty: float,
+    radius: float,
+    corners: np.ndarray,
+) -> None:
+    sides, rows, columns = reference.shape
+    weights = np.empty(columns)
+    zero = ZERO_SHARE * abs(table[-1, -1])
+    for y in range(rows):
+        row_sums(table, boxes, y, columns, weights)
+        if sides == 2:
+            _affine_weights(weights, pixels, reference, v, y, penalty)
+        else:
+            _kl_weights(weights, pixels, reference[0, y], v[0, y], penalty, radius, zero)
+        for b in range(len(boxes)):
+            top, left, height, width = boxes[b, 0], boxes[b, 1], boxes[b, 2], boxes[b, 3]
+            _add_row(corners[y + top, left:], weights, 1.0)
+            _add_row(corners[y + top, left + width :], weights, -1.0)
+            _add_row(corners[y + top + height, left:], weights, -1.0)
+            _add_row(corners[y + top + height, left + width :], weights, 1.0)

@@ -1,0 +1,36 @@
+"""Squared Euclidean distances."""
+
+import torch
+from torch import Tensor
+
+from .splitting import Dual, Metric, SplitObjective, Tilt, quadratic_metric
+
+
+class Distance(SplitObjective):
+    """|u - target|^2. Its minimiser is the projection of the target onto the constraints."""
+
+    target: Tensor
+
+    def __init__(self, target: Tensor):
+        super().__init__()
+        self.register_buffer("target", target.detach().clone())
+
+    def forward(self, image: Tensor) -> Tensor:
+        return (image - self.target).square().sum()
+
+    def metric(self, noise: Tensor, unit: float) -> Metric:
+        return quadratic_metric(noise, 1.0)
+
+    def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
+        return Dual(image.new_zeros(0), (-2 * self.target).to(image).expand_as(image).contiguous())
+
+    def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
+        minimiser = (self.target - tilt.slope / 2).clamp(tilt.lower, tilt.upper)
+        return tilt.offset + float(self(minimiser) + (tilt.slope * (minimiser - tilt.point)).sum())
+
+
+class L2(Distance):
+    """|u|^2."""
+
+    def __init__(self) -> None:
+        super().__init__(torch.zeros((), dtype=torch.float64))

@@ -1,0 +1,89 @@
+"""The paper's objective."""
+
+import math
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from .splitting import Dual, Metric, SplitObjective, Tilt, quadratic_metric
+
+# Below this ratio of the largest weight to the smallest, f is a small perturbation of c |u|^2.
+_NEARLY_FLAT = 1.5
+
+
+@lru_cache(maxsize=4)
+def _weights(size: tuple[int, int], theta: float, device: torch.device) -> Tensor:
+    """(1 + |2 pi k|^2)^theta on the half spectrum of `rfft2`."""
+    height, width = size
+    with torch.inference_mode(False):
+        rows = torch.fft.fftfreq(height, 1 / height, dtype=torch.float64, device=device)
+        columns = torch.fft.rfftfreq(width, 1 / width, dtype=torch.float64, device=device)
+        return (1 + (2 * math.pi) ** 2 * (rows[:, None] ** 2 + columns**2)) ** theta
+
+
+def _filter(image: Tensor, weights: Tensor) -> Tensor:
+    return torch.fft.irfft2(torch.fft.rfft2(image) * weights, s=image.shape[-2:])
+
+
+def _energy(image: Tensor, weights: Tensor) -> Tensor:
+    """sum(weights |fft2(image)|^2): positive terms only, so nothing cancels for a large theta."""
+    spectrum = torch.fft.rfft2(image, norm="ortho")
+    power = weights * (spectrum.real.square() + spectrum.imag.square())
+    # The half spectrum leaves out the mirror images of these columns.
+    return power.sum() + power[..., 1 : (image.shape[-1] + 1) // 2].sum()
+
+
+class Sobolev(SplitObjective):
+    """sum (1 + |2 pi k|^2)^theta |fft2(u, norm="ortho")|^2 over the integer frequencies k.
+
+    theta = 0 is |u|^2; a larger theta gives a smoother picture. The image is taken as periodic.
+    """
+
+    def __init__(self, theta: float = 0.01):
+        super().__init__()
+        if not 0 <= theta < math.inf:
+            raise ValueError(f"theta must be at least 0, not {theta}")
+        self.theta = theta
+
+    def forward(self, image: Tensor) -> Tensor:
+        return _energy(image, self._weights(image).to(image.dtype))
+
+    def metric(self, noise: Tensor, unit: float) -> Metric:
+        weights = self._weights(noise)
+        if weights.max() < _NEARLY_FLAT:
+            return quadratic_metric(noise, float(weights.mean()))
+        guess = 2 * (1 + (max(noise.shape) / 2) ** 2) ** self.theta
+        scale = torch.full_like(noise, 1 / guess)
+        return Metric(scale, load=1.0, strength=1.0, falloff=0.25, steps=100, adaptive=True)
+
+    def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
+        weights = self._weights(image)
+        if weights.max() < _NEARLY_FLAT:
+            # Linearise the perturbation: its error shrinks threefold or more with each subproblem.
+            return Dual(image.new_zeros(0), _filter(image, 2 * (weights - weights.mean())))
+        y = torch.zeros_like(image) if variable is None else variable.clone()
+        step = 1 / float(scale.flatten()[0])
+        damping = 2 * weights / (2 * weights + step)
+
+        def ascend(extrapolated: Tensor, relaxation: float) -> None:
+            y.lerp_(_filter(torch.add(y, extrapolated, alpha=step), damping), relaxation)
+
+        return Dual(y, y, ascend)
+
+    def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
+        weights = self._weights(tilt.point)
+        gradient = _filter(tilt.point, 2 * weights)
+        residual = gradient + tilt.slope
+        # With d = u - point:  f(u) + <slope, d> = f(point) + <residual, d> + f(d).  The walls
+        # take their part of the residual; minimising over all d bounds the rest.
+        pull = variable if variable is not None and variable.numel() else gradient
+        free = residual - tilt.absorbed(pull + tilt.slope)
+        loss = min(float(_energy(free, 0.25 / weights)), -tilt.minimum(residual))
+        return tilt.offset + float(self(tilt.point)) - loss
+
+    def _weights(self, image: Tensor) -> Tensor:
+        return _weights(tuple(image.shape[-2:]), self.theta, image.device)
+
+    def extra_repr(self) -> str:
+        return f"theta={self.theta}"

@@ -1,0 +1,129 @@
+"""What the certifying solver needs to know about an objective.
+
+It is written as f(u) = curvature * |u|^2 + F(K u).  The solver treats the first term and the
+pixels' own intervals exactly, and F through a dual variable y.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+# (extrapolated image, relaxation): updates the dual variable and the pull in place.
+Ascent = Callable[[Tensor, float], None]
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Step sizes. They change the speed of convergence, never the answer.
+
+    With r_B = strength / #B^falloff, pixel i steps by scale_i / (load + sum of r_B over B with i).
+
+    Attributes:
+        scale: (H, W).
+        load: the absolute column sum of K, or a little damping where there is no K.
+        steps: primal-dual steps between two scans.
+        adaptive: `scale` is one value, a guess, which the solver corrects as it goes.
+    """
+
+    scale: Tensor
+    load: float
+    strength: float
+    falloff: float
+    steps: int
+    curvature: float = 0.0
+    adaptive: bool = False
+
+
+class Dual(NamedTuple):
+    """The dual variable y, the pull K^T y on the image, and their update."""
+
+    variable: Tensor
+    pull: Tensor
+    ascend: Ascent | None = None
+
+
+class Tilt(NamedTuple):
+    """<multipliers, g(u)> = offset + <slope, u - point>, over the box lower <= u <= upper."""
+
+    offset: float
+    slope: Tensor
+    point: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def minimum(self, slope: Tensor) -> float:
+        """The minimum over the box of <slope, u - point>."""
+        corner = torch.where(slope < 0, self.upper, self.lower)
+        return float((slope * (corner - self.point)).sum())
+
+    def absorbed(self, gradient: Tensor) -> Tensor:
+        """The part of a gradient that pushes the point against the box's walls."""
+        at_wall = torch.where(gradient > 0, self.point <= self.lower, self.point >= self.upper)
+        return gradient * at_wall
+
+
+class SplitObjective(nn.Module):
+    """A non-negative convex objective with a dual bound."""
+
+    gap_tolerance = 1e-4
+
+    def metric(self, noise: Tensor, unit: float) -> Metric:
+        """`noise` is each pixel's standard deviation, and `unit` one photon, in the image's units."""
+        raise NotImplementedError
+
+    def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
+        """Start a run of steps from a copy of `variable`, or afresh if it is None."""
+        raise NotImplementedError
+
+    def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
+        """A true lower bound on f(u) for all u in the box whose tilt is at most 0."""
+        raise NotImplementedError
+
+
+class NormObjective(SplitObjective):
+    """f(u) = the sum of the lengths of K u, so f(u) >= <K^T y, u> for all y no longer than 1."""
+
+    gap_tolerance = 1e-2
+
+    def transform(self, image: Tensor) -> Tensor:
+        """K u."""
+        raise NotImplementedError
+
+    def adjoint(self, variable: Tensor) -> Tensor:
+        """K^T y."""
+        raise NotImplementedError
+
+    def lengths(self, variable: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def preimage(self, pull: Tensor) -> Tensor:
+        """The least-squares solution y of K^T y = pull."""
+        raise NotImplementedError
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.lengths(self.transform(image)).sum()
+
+    def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
+        if variable is None:
+            return 0.0
+
+        def bound(y: Tensor) -> float:
+            # The box bounds what is left of K^T y + slope. Dividing y and the multipliers by
+            # one number makes y admissible.
+            pull = self.adjoint(y)
+            value = tilt.offset + float((pull * tilt.point).sum()) + tilt.minimum(pull + tilt.slope)
+            return value / max(1.0, float(self.lengths(y).max()))
+
+        # At low counts the box is wide, and it pays to move the residual into y instead.
+        residual = self.adjoint(variable) + tilt.slope
+        corrected = variable - self.preimage(residual - tilt.absorbed(residual))
+        return max(bound(variable), bound(corrected))
+
+
+def quadratic_metric(noise: Tensor, curvature: float) -> Metric:
+    """For objectives that are close to curvature * |u|^2."""
+    scale = noise / (curvature * noise.square().mean().sqrt())
+    return Metric(scale, load=0.5, strength=5.0, falloff=0.0, steps=25, curvature=curvature)

@@ -1,0 +1,3 @@
+# The paper's ALM: the safeguarded method on the Kullback-Leibler form.
+base: almr
+constraints: {form: kl}

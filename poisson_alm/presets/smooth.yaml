@@ -1,0 +1,2 @@
+# The least total variation that the photons allow.
+objective: {kind: tv}
