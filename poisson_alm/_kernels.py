@@ -10,8 +10,10 @@ file calls, delete the `__pycache__` folders.
 """
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -46,6 +48,32 @@ def has_kernels(tensor: torch.Tensor) -> bool:
     return tensor.device.type == "cpu" and os.environ.get("POISSON_ALM_KERNELS") != "0"
 
 
+_lent_threads: ContextVar[int] = ContextVar("lent_threads", default=0)
+
+
+def thread_count() -> int:
+    return _lent_threads.get() or torch.get_num_threads()
+
+
+@contextmanager
+def lending_threads() -> Iterator[None]:
+    """Give torch's threads to the kernels for a while, and run torch's own operations on one.
+
+    Torch's idle threads spin for milliseconds after each operation, on the cores that the next
+    kernel needs. Its sums also round differently for each number of threads.
+    """
+    before = torch.get_num_threads()
+    token = _lent_threads.set(thread_count())
+    if before > 1:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        _lent_threads.reset(token)
+        if before > 1:
+            torch.set_num_threads(before)
+
+
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="poisson_alm")
@@ -68,7 +96,7 @@ def in_threads(work: Callable[[Piece], Value], pieces: Iterable[Piece]) -> list[
                 return
             done[index] = work(piece)
 
-    threads = torch.get_num_threads()
+    threads = thread_count()
     helpers = [_pool(threads - 1).submit(drain) for _ in range(min(threads, len(todo)) - 1)]
     try:
         drain()

@@ -1,6 +1,7 @@
 """One plane's problem: the constraints, loss and subproblem solver that a config names."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ._kernels import lending_threads
 from .alm import (
     ALMResult,
     ALMSettings,
@@ -111,6 +113,11 @@ class Problem:
         return FeasibleSet(padded, regions, regions.thresholds(quantile), self.storage)
 
     def solve(self) -> Outcome:
+        built_in = self.objective is None or isinstance(self.objective, SplitObjective)
+        with lending_threads() if built_in else nullcontext():
+            return self._solve()
+
+    def _solve(self) -> Outcome:
         feasible, padding = self.feasible, self.config.padding
         objective = self._objective()
         outcome = None

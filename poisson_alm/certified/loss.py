@@ -13,6 +13,7 @@ from .feasible_set import FeasibleSet
 from .restoration import restore, settle
 
 _IDLE_REVIEWS = 6  # a row leaves after this many reviews with a zero multiplier
+_FAR = 0.3  # or at once, if it is this share of its width inside the bound
 _MARGIN_SHARE = 0.3  # of the gap tolerance, spent on aiming inside the bounds
 _LARGEST_MARGIN = 0.02
 _NEGLIGIBLE = 1e-6  # of the raw counts' objective: the gap's denominator is never smaller
@@ -44,14 +45,14 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         self.dual: Tensor | None = None  # the objective's dual variable, set by the solver
         self.idle = start.new_zeros(0, dtype=torch.long)
 
-        start = feasible.storage.rounded(start)
+        start, nothing = feasible.storage.rounded(start), start.new_zeros(0)
         if not bool((start >= feasible.floor).all()) or (found := feasible.scan(start)).violated:
             start = feasible.storable(start)
             found = feasible.scan(start)
         if not found.violated:
             self._offer(start)
-            self._raise_bound(start, start.new_zeros(0))
-        self._revise(found.worst, start.new_zeros(0))
+            self._raise_bound(start, nothing, nothing)
+        self._revise(found.worst, nothing, nothing)
 
     def gap(self, value: float) -> float | None:
         """The relative duality gap of a feasible image with this objective."""
@@ -67,10 +68,10 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         rows, active = self.inequalities, multipliers.inequality
         figures = {}
         if not self.converged:
-            value = float(self.objective(x))
-            self._raise_bound(x, active)
+            value, g = float(self.objective(x)), rows.violation(x)
+            self._raise_bound(x, active, g)
             found = self.feasible.scan(x)
-            active = self._revise(found.worst, active)
+            active = self._revise(found.worst, active, g)
             self._set_margin(x, active, value)
             if not self.has_bound:  # f of a settled iterate stands in for the bound
                 settled = abs(value - self.last_value) <= 0.1 * self.tolerance * self._size(value)
@@ -114,19 +115,19 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         if value < self.best_value:
             self.best, self.best_value = image, value
 
-    def _raise_bound(self, x: Tensor, multipliers: Tensor) -> None:
+    def _raise_bound(self, x: Tensor, multipliers: Tensor, g: Tensor) -> None:
         if isinstance(self.objective, SplitObjective):
             rows, box = self.inequalities, self.feasible.box
-            offset = float(multipliers @ rows.violation(x))
-            tilt = Tilt(offset, rows.slope(multipliers), x, box.lower, box.upper)
+            tilt = Tilt(float(multipliers @ g), rows.slope(multipliers), x, box.lower, box.upper)
             bound = self.objective.lower_bound(self.dual, tilt)
             self.lower_bound = max(self.lower_bound, bound - 1e-12 * abs(bound))
 
-    def _revise(self, found: Tensor, multipliers: Tensor) -> Tensor:
+    def _revise(self, found: Tensor, multipliers: Tensor, g: Tensor) -> Tensor:
         if self.feasible.regions.footprints[0].pixels == 1:
             found = found[found[:, 0] > 0]  # the box holds the single pixels
         idle = torch.where(multipliers > 0, 0, self.idle + 1)
-        origin = self.inequalities.revise(found, keep=idle < _IDLE_REVIEWS)
+        rows = self.inequalities
+        origin = rows.revise(found, keep=(idle == 0) | ((idle < _IDLE_REVIEWS) & (g > -_FAR)))
         self.idle = carried(idle, origin)
         return carried(multipliers, origin)
 

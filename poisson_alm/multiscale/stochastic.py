@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels import has_kernels, in_threads, kernel
+from .._kernels import fast_kernel, has_kernels, in_threads, kernel
 from ..alm.loss import (
     AugmentedLagrangianLoss,
     Box,
@@ -37,6 +37,7 @@ class StochasticLoss(AugmentedLagrangianLoss):
     ):
         super().__init__(objective, constraints, projection=Box(lower=0.0))
         self.sampled_scales = sampled_scales
+        self._scratch = scratch_for(constraints)
 
     def gradient(
         self,
@@ -48,9 +49,10 @@ class StochasticLoss(AugmentedLagrangianLoss):
     ) -> Tensor:
         drawn = torch.randperm(len(self.inequalities.layers), generator=generator)
         scales = sorted(drawn[: self.sampled_scales + iteration].tolist())
-        terms = fused_gradient if has_kernels(x) else layer_gradient
-        gradient = terms(self.inequalities, x, multipliers.inequality, penalty, scales)
-        return value_and_gradient(self.objective, x)[1] + gradient.to(x)
+        terms = (self.inequalities, x, multipliers.inequality, penalty, scales)
+        gradient = fused_gradient(*terms, self._scratch) if has_kernels(x) else layer_gradient(*terms)
+        known = getattr(self.objective, "gradient", None)  # a closed form saves the backward pass
+        return (known(x) if known else value_and_gradient(self.objective, x)[1]) + gradient.to(x)
 
 
 def layer_gradient(
@@ -73,17 +75,29 @@ def layer_gradient(
     return value_and_gradient(terms, x)[1]
 
 
+def scratch_for(constraints: MultiscaleConstraints) -> np.ndarray:
+    """Room for `fused_gradient`: mapping fresh pages on each call costs as much as the call."""
+    height, width = constraints.regions.size
+    return np.empty((_PIECES, height + 1, width + 1))
+
+
 def fused_gradient(
-    constraints: MultiscaleConstraints, x: Tensor, v: Tensor, penalty: float, scales: list[int]
+    constraints: MultiscaleConstraints,
+    x: Tensor,
+    v: Tensor,
+    penalty: float,
+    scales: list[int],
+    scratch: np.ndarray,
 ) -> Tensor:
     """`layer_gradient` in one pass over the regions."""
     regions = constraints.regions
     table = summed_area_table(constraints.expected(x).contiguous().numpy())
     reference, multipliers = constraints.reference.numpy(), v.numpy()
 
-    def corners_of(piece: list[int]) -> np.ndarray:
-        corners = np.zeros_like(table)
-        for k in piece:
+    def corners_of(piece: int) -> np.ndarray:
+        corners = scratch[piece]
+        corners.fill(0.0)
+        for k in scales[piece::_PIECES]:
             span = constraints.span(k)
             boxes = regions.boxes[regions.box_starts[k] : regions.box_starts[k + 1]]
             shape = (constraints.sides, *regions.positions[k])
@@ -99,7 +113,7 @@ def fused_gradient(
             )
         return corners
 
-    corners, *others = in_threads(corners_of, [scales[i::_PIECES] for i in range(_PIECES)])
+    corners, *others = in_threads(corners_of, range(_PIECES))
     for other in others:
         corners += other
     gradient = torch.from_numpy(spread_corners(corners))
@@ -120,11 +134,30 @@ def _affine_weights(
         sums[x] = ((above if above > 0 else 0.0) - (below if below > 0 else 0.0)) * share
 
 
+@fast_kernel
+def _divergences(sums: np.ndarray, pixels: float, counts: np.ndarray, etas: np.ndarray) -> None:
+    """eta(Z_B, u_B). Unlike `log`, the series of ln(z / m) = 2 artanh(t) uses vector instructions."""
+    share, far = 1 / pixels, False
+    for x in range(len(sums)):
+        m, z = sums[x] * share, counts[x]
+        t = (z - m) / (z + m + 1e-300)
+        series = 0.0
+        for power in range(25, 0, -2):
+            series = series * (t * t) + 1 / power
+        etas[x] = m - z + 2 * z * t * series
+        far |= (z > 0) & (abs(t) > 1 / 3)
+    for x in range(len(sums) if far else 0):
+        m, z = sums[x] * share, counts[x]
+        if z > 0 and m > 0 and 3 * abs(z - m) > z + m:
+            etas[x] = m - z + z * math.log(z / m)
+
+
 @kernel
 def _kl_weights(
     sums: np.ndarray,
     pixels: float,
     counts: np.ndarray,
+    etas: np.ndarray,
     v: np.ndarray,
     penalty: float,
     radius: float,
@@ -133,15 +166,10 @@ def _kl_weights(
     """Replace each sum by the paper's b: max(0, v + rho (eta - r)) (1 - Z_B / u_B) / #B."""
     share = 1 / pixels
     for x in range(len(sums)):
-        m, z = sums[x] * share, counts[x]
-        # 2 eta <= (m - z)^2 (2 z + m) / (3 m z) clears most regions without a logarithm.
-        if sums[x] <= zero:
-            sums[x] = BOUNDARY_GRADIENT if z > 0 else 0.0
-        elif v[x] == 0 and (m - z) * (m - z) * (2 * z + m) <= 6 * radius * m * z:
-            sums[x] = 0.0
-        else:
-            eta = m - z + (z * math.log(z / m) if z > 0 else 0.0)
-            sums[x] = max(0.0, v[x] + penalty * (eta - radius)) * (1 - z / m) * share
+        total, z = sums[x], counts[x]
+        force = v[x] + penalty * (etas[x] - radius)
+        regular = (force if force > 0 else 0.0) * (share - z / total)
+        sums[x] = regular if total > zero else BOUNDARY_GRADIENT * (z > 0)
 
 
 @kernel
@@ -162,14 +190,15 @@ def _add_scale(
     corners: np.ndarray,
 ) -> None:
     sides, rows, columns = reference.shape
-    weights = np.empty(columns)
+    weights, etas = np.empty(columns), np.empty(columns)
     zero = ZERO_SHARE * abs(table[-1, -1])
     for y in range(rows):
         row_sums(table, boxes, y, columns, weights)
         if sides == 2:
             _affine_weights(weights, pixels, reference, v, y, penalty)
         else:
-            _kl_weights(weights, pixels, reference[0, y], v[0, y], penalty, radius, zero)
+            _divergences(weights, pixels, reference[0, y], etas)
+            _kl_weights(weights, pixels, reference[0, y], etas, v[0, y], penalty, radius, zero)
         for b in range(len(boxes)):
             top, left, height, width = boxes[b, 0], boxes[b, 1], boxes[b, 2], boxes[b, 3]
             _add_row(corners[y + top, left:], weights, 1.0)

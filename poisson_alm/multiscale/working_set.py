@@ -90,7 +90,8 @@ class WorkingSet(nn.Module):
         return (position * len(self.thresholds) + scale) * 2 + (sign > 0)
 
     def _read(self, table: Tensor) -> Tensor:
-        above, above_right, below, below_right = table.flatten()[self.corners].T
+        values = table.flatten().index_select(0, self.corners.flatten())
+        above, above_right, below, below_right = values.view(-1, 4).T
         boxes = (below_right - below) - (above_right - above)
         if len(boxes) == len(self):
             return boxes

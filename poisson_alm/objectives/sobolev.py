@@ -49,6 +49,9 @@ class Sobolev(SplitObjective):
     def forward(self, image: Tensor) -> Tensor:
         return _energy(image, self._weights(image).to(image.dtype))
 
+    def gradient(self, image: Tensor) -> Tensor:
+        return 2 * _filter(image, self._weights(image).to(image.dtype))
+
     def metric(self, noise: Tensor, unit: float) -> Metric:
         weights = self._weights(noise)
         if weights.max() < _NEARLY_FLAT:
@@ -73,7 +76,7 @@ class Sobolev(SplitObjective):
 
     def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
         weights = self._weights(tilt.point)
-        gradient = _filter(tilt.point, 2 * weights)
+        gradient = self.gradient(tilt.point)
         residual = gradient + tilt.slope
         # With d = u - point:  f(u) + <slope, d> = f(point) + <residual, d> + f(d).  The walls
         # take their part of the residual; minimising over all d bounds the rest.
