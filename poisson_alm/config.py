@@ -47,7 +47,7 @@ def _expecting(description: str) -> WrapValidator:
 
 
 def _parse_scales(value: Any) -> tuple[int, ...] | None:
-    """"1-64", "dyadic", "1,2,8-16", a number, or a list of these."""
+    """ "1-64", "dyadic", "1,2,8-16", a number, or a list of these."""
     if value is None:
         return None
     parts = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
@@ -271,7 +271,9 @@ def _on_base(values: Mapping[str, Any], source: str) -> dict[str, Any]:
     if base is None:
         return changes
     if base not in PRESETS:
-        raise ConfigError(f"{source}: base: no preset is named {base!r}: {suggestion(base, PRESETS)}")
+        raise ConfigError(
+            f"{source}: base: no preset is named {base!r}: {suggestion(base, PRESETS)}"
+        )
     return merged(_preset(base), changes)
 
 
@@ -289,7 +291,7 @@ def load_config(config: ConfigLike = "default", overrides: Iterable[str] = ()) -
     if isinstance(config, Config):
         if not overrides:
             return config
-        values = config.model_dump()
+        values = config.model_dump(exclude_unset=True)
     elif isinstance(config, Mapping):
         values = dict(config)
     elif isinstance(config, str) and config in PRESETS:

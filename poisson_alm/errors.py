@@ -9,5 +9,9 @@ class InputError(ValueError):
     """An image or a file cannot be used; the message names the cause."""
 
 
+class CheckpointError(ValueError):
+    """A checkpoint is unreadable, too new, or belongs to another problem."""
+
+
 class PoissonWarning(UserWarning):
     """The input looks wrong, or a run stopped early. `Result.notes` holds the same text."""

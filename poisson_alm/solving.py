@@ -47,7 +47,7 @@ _SAMPLING_ERROR = 0.05  # a given quantile this close to the calibrated one keep
 
 
 class Outcome(NamedTuple):
-    """A plane's solution, without its padding."""
+    """A plane's solution, with its padding."""
 
     image: Tensor
     status: Status
@@ -118,7 +118,7 @@ class Problem:
             return self._solve()
 
     def _solve(self) -> Outcome:
-        feasible, padding = self.feasible, self.config.padding
+        feasible = self.feasible
         objective = self._objective()
         outcome = None
         darkest = torch.zeros_like(feasible.centre)
@@ -126,9 +126,11 @@ class Problem:
             outcome = self._run(objective, feasible, self.checkpoint)
         if outcome is None or (outcome.violated and self._restores and not feasible.holds_centre):
             outcome = self._below_background(objective, first_attempt=outcome is None)
-        height, width = self.observation.counts.shape
-        image = outcome.image[padding : padding + height, padding : padding + width]
-        return outcome._replace(image=image)
+        return outcome
+
+    def unpadded(self, image: Tensor) -> Tensor:
+        (height, width), padding = self.observation.counts.shape, self.config.padding
+        return image[padding : padding + height, padding : padding + width]
 
     @property
     def _restores(self) -> bool:
@@ -234,15 +236,20 @@ class Problem:
             chosen.step_decay,
             chosen.min_step_size * unit,
             anneal=1.0,
+            wait_for_rest=False,
         )
         loss = StochasticLoss(objective, constraints, chosen.sampled_scales)
-        result = self._fit(loss, feasible.centre, solver, self._settings(_PAPER_SETTINGS), checkpoint)
+        result = self._fit(
+            loss, feasible.centre, solver, self._settings(_PAPER_SETTINGS), checkpoint
+        )
         if chosen.restore:
             image, violated = restore(feasible, result.x)
         else:
             image = self.storage.rounded(result.x)
             violated = feasible.scan(image).violated
-        return Outcome(image, result.status, float(objective(image)), None, violated, result.history)
+        return Outcome(
+            image, result.status, float(objective(image)), None, violated, result.history
+        )
 
     def _settings(self, defaults: ALMSettings) -> ALMSettings:
         given = self.config.solver.model_dump(include=set(vars(defaults)), exclude_none=True)

@@ -6,7 +6,6 @@ This is Algorithm 1 of Kanzow, Krämer, Mehlitz, Wachsmuth and Werner (arXiv 230
 Nothing here knows of images.
 """
 
-from .checkpoint import CheckpointError
 from .lbfgs import LBFGSSolver
 from .loss import AugmentedLagrangianLoss, Box, Multipliers
 from .nadam import NAdamSolver
@@ -22,7 +21,6 @@ __all__ = [
     "ALMTrainer",
     "AugmentedLagrangianLoss",
     "Box",
-    "CheckpointError",
     "LBFGSSolver",
     "Multipliers",
     "NAdamSolver",

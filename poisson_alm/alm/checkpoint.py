@@ -8,13 +8,10 @@ import torch
 from torch import Tensor
 
 from .._atomic import atomic_path
+from ..errors import CheckpointError
 
 FORMAT = "poisson_alm checkpoint"
 VERSION = 1
-
-
-class CheckpointError(ValueError):
-    """A checkpoint is unreadable, too new, or belongs to another problem."""
 
 
 def digest(*parts: Tensor | str | None) -> str:

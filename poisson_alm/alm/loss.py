@@ -87,9 +87,7 @@ class AugmentedLagrangianLoss(nn.Module):
         g, h = self.constraints(x)
         v, w = multipliers
         return (
-            self.objective(x)
-            + inequality_term(g, v, penalty)
-            + (h * (w + 0.5 * penalty * h)).sum()
+            self.objective(x) + inequality_term(g, v, penalty) + (h * (w + 0.5 * penalty * h)).sum()
         )
 
     def gradient(

@@ -18,6 +18,8 @@ class NAdamSolver:
         first_steps: steps for the first one, if they differ.
         anneal: the step size shrinks by this factor within a subproblem. The paper has 1,
             which leaves an error of about one step in x.
+        wait_for_rest: keep the run going while x is still on its way, however small V is.
+            The paper stops on V alone.
     """
 
     steps: int = 300
@@ -26,10 +28,11 @@ class NAdamSolver:
     decay: float = 0.8
     min_step_size: float = 0.005
     anneal: float = 1e-3
+    wait_for_rest: bool = True
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None and not value > 0:
+            if name != "wait_for_rest" and value is not None and not value > 0:
                 raise ValueError(f"{name} must be positive, not {value}")
 
     def solve(self, problem: Subproblem) -> Solution:
@@ -47,4 +50,5 @@ class NAdamSolver:
             reach += size
         # NAdam moves a coordinate by about the step size: one that went half of the whole
         # reach was still travelling.
-        return Solution(x.detach(), unfinished=float((x - problem.start).abs().max()) > reach / 2)
+        travelling = float((x - problem.start).abs().max()) > reach / 2
+        return Solution(x.detach(), unfinished=self.wait_for_rest and travelling)

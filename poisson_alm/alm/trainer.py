@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import CheckpointError
 from . import checkpoint as files
 from . import rules
-from .checkpoint import CheckpointError
 from .loss import AugmentedLagrangianLoss, Multipliers
 from .nadam import NAdamSolver
 from .rules import ALMSettings
@@ -26,7 +26,7 @@ Callback = Callable[[ALMState], object]
 
 
 @contextmanager
-def _own_mode() -> Iterator[None]:
+def own_mode() -> Iterator[None]:
     """Make ordinary tensors and record no graph, whatever mode the caller is in."""
     with torch.inference_mode(False), torch.no_grad():
         yield
@@ -89,7 +89,7 @@ class ALMTrainer:
         self.callbacks = list(callbacks)
         self.checkpoint = None if checkpoint is None else Path(checkpoint)
         self._random_state = torch.Generator().manual_seed(seed).get_state()
-        with _own_mode():
+        with own_mode():
             x = loss.project(start.detach().clone())
             g, h = loss.constraints(x)
             zeros = Multipliers(torch.zeros_like(g), torch.zeros_like(h))
@@ -100,7 +100,7 @@ class ALMTrainer:
     def step(self) -> ALMState:
         """Do one outer iteration and return the new state."""
         state = self.state
-        with _own_mode():
+        with own_mode():
             estimates = rules.safeguard(state.multipliers, self.settings)
             generator = torch.Generator().set_state(self._random_state)
             solution = self.solver.solve(
@@ -136,7 +136,7 @@ class ALMTrainer:
             raise
         state = self.state
         x = state.least_violating if state.status is Status.INFEASIBLE else state.x
-        with _own_mode():
+        with own_mode():
             objective = float(self.loss.objective(x))
         return ALMResult(x, state.multipliers, objective, state.status, state.history)
 
@@ -162,7 +162,7 @@ class ALMTrainer:
             raise CheckpointError(
                 "the checkpoint is from other data or another problem: delete it or name another"
             )
-        with _own_mode():
+        with own_mode():
             self.loss.load_state_dict(stored["loss"])
         state = ALMState.from_dict(stored["state"])
         if state.status in (Status.RUNNING, Status.ITERATION_LIMIT):
@@ -174,7 +174,7 @@ class ALMTrainer:
         files.save(self.state_dict(), Path(path))
 
     def load_checkpoint(self, path: str | PathLike[str]) -> None:
-        with _own_mode():
+        with own_mode():
             self.load_state_dict(files.load(Path(path), self.state.x.device))
 
     def _advance(self, solution: Solution, estimates: Multipliers) -> ALMState:
@@ -221,7 +221,10 @@ class ALMTrainer:
 
     def _stalled(self, history: list[dict[str, float]], x: Tensor) -> bool:
         violations = [record["violation"] for record in history]
-        earlier, recent = violations[: -self.settings.patience], violations[-self.settings.patience :]
+        earlier, recent = (
+            violations[: -self.settings.patience],
+            violations[-self.settings.patience :],
+        )
         return (
             bool(earlier)
             and min(recent) > max(self.settings.tolerance, 0.99 * min(earlier))

@@ -33,7 +33,9 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
 
     inequalities: WorkingSet
 
-    def __init__(self, objective: TensorMap, feasible: FeasibleSet, start: Tensor, tolerance: float):
+    def __init__(
+        self, objective: TensorMap, feasible: FeasibleSet, start: Tensor, tolerance: float
+    ):
         super().__init__(objective, feasible.working_set(), projection=feasible.box)
         self.feasible, self.tolerance = feasible, tolerance
         self.has_bound = isinstance(objective, SplitObjective)

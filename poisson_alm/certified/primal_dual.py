@@ -126,8 +126,26 @@ def _iterate_with_kernels(
     table, corners = u.new_zeros((2, u.shape[0] + 1, u.shape[1] + 1))
     if exposure is None:  # one row, which the kernel reads again and again
         exposure = u.new_ones((1, u.shape[1]))
-    planes = (u, extrapolated, dual.pull, *steps[:2], box.lower, box.upper, exposure, table, corners)
-    per_row = (w, rows.sign, *steps[2:], rows.starts, rows.corners, table.view(-1), corners.view(-1))
+    planes = (
+        u,
+        extrapolated,
+        dual.pull,
+        *steps[:2],
+        box.lower,
+        box.upper,
+        exposure,
+        table,
+        corners,
+    )
+    per_row = (
+        w,
+        rows.sign,
+        *steps[2:],
+        rows.starts,
+        rows.corners,
+        table.view(-1),
+        corners.view(-1),
+    )
     pixel_arrays, row_arrays = [t.numpy() for t in planes], [t.numpy() for t in per_row]
     kernels.step_rows(0.0, *row_arrays)  # moves nothing, and fills `corners`
     for relaxation in relaxations:

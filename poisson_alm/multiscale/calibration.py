@@ -128,7 +128,9 @@ def simulate_quantile(
         )
         return [_score(regions, field, 1e30, regions.pixels)[0] for field in fields]
 
-    return float(np.quantile(np.concatenate(in_threads(maxima, range(0, draws, _CHUNK))), 1 - alpha))
+    return float(
+        np.quantile(np.concatenate(in_threads(maxima, range(0, draws, _CHUNK))), 1 - alpha)
+    )
 
 
 def _window(regions: RegionSystem) -> np.ndarray:

@@ -1,0 +1,128 @@
+"""Users' arrays and maps, checked and turned into tensors one plane at a time."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .config import MAP_NAMES, Config
+from .errors import InputError
+from .io import check_size, read_image
+
+Array = np.ndarray | Tensor
+MapLike = Array | float | str | os.PathLike[str] | None
+Index = tuple[int, ...]
+
+
+def numeric(values: Any, name: str) -> Array:
+    """An array or tensor of real numbers, without a copy where possible."""
+    if isinstance(values, Tensor):
+        real, array = not values.is_complex(), values.detach()
+    else:
+        if isinstance(values, str | os.PathLike):
+            raise InputError(f"{name} must be an array: read the file with read_image(path).data")
+        try:
+            array = values if np.ma.isMaskedArray(values) else np.asarray(values)
+        except ValueError as error:
+            raise InputError(f"{name} is not a rectangular array: {error}") from None
+        real = array.dtype.kind in "buif"  # type: ignore[attr-defined]
+    if not real:
+        kind = {"U": "text", "S": "text"}.get(getattr(array.dtype, "kind", ""), array.dtype)
+        raise InputError(f"{name} must hold real numbers, not values of dtype {kind}")
+    return array
+
+
+def images(values: Any, name: str, config: Config) -> Array:
+    """As `numeric`, of shape (..., H, W) and within the limits."""
+    array = numeric(values, name)
+    if 0 in array.shape:
+        raise InputError(f"{name} is empty: its shape is {tuple(array.shape)}")
+    if array.ndim < 2:
+        raise InputError(f"{name} must have shape (..., H, W), not {tuple(array.shape)}")
+    check_size(array.shape[:-2], array.shape[-2:], config.limits)
+    return array
+
+
+def plane(array: Array, device: torch.device | None = None) -> Tensor:
+    """A float64 copy, with NaN where a masked array is masked."""
+    if isinstance(array, Tensor):
+        return array.to(device, torch.float64, copy=True)
+    values = np.ma.filled(array.astype(np.float64, order="C"), np.nan)
+    return torch.from_numpy(np.asarray(values)).to(device)
+
+
+def is_integer(array: Array) -> bool:
+    return not array.is_floating_point() if isinstance(array, Tensor) else array.dtype.kind != "f"
+
+
+def result_dtype(array: Array) -> torch.dtype:
+    wide = not is_integer(array) and array.dtype.itemsize >= 8
+    return torch.float64 if wide else torch.float32
+
+
+def blank_like(array: Array) -> Tensor:
+    """Room for a result."""
+    device = array.device if isinstance(array, Tensor) else None
+    return torch.empty(tuple(array.shape), dtype=result_dtype(array), device=device)
+
+
+def like(result: Tensor, array: Array) -> Any:
+    """NumPy in, NumPy out; tensor in, tensor out."""
+    return result if isinstance(array, Tensor) else result.numpy()
+
+
+def figures(values: Sequence[Any], shape: Sequence[int], dtype: Any) -> Any:
+    """One value for each plane: plain for a single plane, else an array of the leading shape."""
+    if not shape:
+        return values[0]
+    array = np.empty(len(values), dtype)
+    for position, value in enumerate(values):
+        array[position] = np.nan if value is None else value
+    return array.reshape(tuple(shape))
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Exposure, background and mask, each absent or broadcastable to `shape`."""
+
+    shape: tuple[int, ...]
+    exposure: Array | None
+    background: Array | None
+    mask: Array | None
+
+    @classmethod
+    def load(cls, shape: Sequence[int], config: Config, **given: MapLike) -> "Maps":
+        """A map that is given replaces the config's."""
+        loaded: dict[str, Array | None] = {}
+        for name in MAP_NAMES:
+            source = given.get(name)
+            source = getattr(config.detector, name) if source is None else source
+            if isinstance(source, str | os.PathLike):
+                source = read_image(source, limits=config.limits).data
+            loaded[name] = None if source is None else _fitted(numeric(source, name), shape, name)
+        return cls(tuple(shape), **loaded)
+
+    def at(self, index: Index, device: torch.device) -> list[Tensor | None]:
+        """The three maps of one plane."""
+
+        def cut(array: Array) -> Tensor:
+            sizes = array.shape[:-2]
+            within = tuple(i if size > 1 else 0 for i, size in zip(index, sizes, strict=True))
+            return plane(array[within], device).expand(self.shape[-2:])
+
+        return [None if m is None else cut(m) for m in (self.exposure, self.background, self.mask)]
+
+
+def _fitted(array: Array, shape: Sequence[int], name: str) -> Array:
+    """With as many axes as `shape`, each of its length or of 1."""
+    sizes = (1,) * (len(shape) - array.ndim) + tuple(array.shape)
+    extra = len(sizes) - len(shape)
+    if any(n not in (1, full) for n, full in zip(sizes, (1,) * extra + tuple(shape), strict=True)):
+        raise InputError(
+            f"the {name} has shape {tuple(array.shape)}, which does not fit counts of {tuple(shape)}"
+        )
+    return array.reshape(sizes[extra:])

@@ -1,0 +1,1 @@
+"""Files and folders: workers, Dask, and the run's record."""

@@ -1,0 +1,178 @@
+"""Denoising, repairing and auditing files. Stacks pass through one frame at a time."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import __version__, arrays
+from .._atomic import write_text
+from ..alm import ALMState
+from ..arrays import Index, Maps
+from ..auditing import AuditReport, audit
+from ..config import Config
+from ..denoising import Job, Result, axis_notes
+from ..detector import Notes, check_same_shape
+from ..errors import InputError
+from ..io import Header, Source, open_image, read_image, write_frames
+
+# (planes done, planes in all, outer iteration of the current plane)
+Progress = Callable[[int, int, int], object]
+
+_PLANE_FIGURES = ("objective", "gap", "violated", "quantile", "gain", "offset", "read_noise")
+
+
+@dataclass
+class FileResult:
+    """The figures of each plane, and what the user should hear."""
+
+    planes: list[dict[str, Any]] = field(default_factory=list)
+    notes: Notes = field(default_factory=dict)
+
+    def add(self, index: Index, result: Result) -> None:
+        figures = {name: getattr(result, name) for name in (*_PLANE_FIGURES, "guaranteed")}
+        self.planes.append({"index": list(index), "status": result.status.value, **figures})
+
+    def summary(self) -> dict[str, Any]:
+        """The worst status and gap, and the sum of the violations."""
+        statuses = (plane["status"] for plane in self.planes)
+        gaps = [plane["gap"] for plane in self.planes]
+        return {
+            "status": next((status for status in statuses if status != "converged"), "converged"),
+            "gap": None if None in gaps else max(gaps, default=None),
+            "violated": sum(plane["violated"] for plane in self.planes),
+            "guaranteed": all(plane["guaranteed"] for plane in self.planes),
+            "gain": float(np.median([plane["gain"] for plane in self.planes])),
+            "notes": list(self.notes.values()),
+            "planes": self.planes,
+        }
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if path.name in str(error):
+            raise
+        raise InputError(f"{path.name}: {error}") from None
+
+
+def _planes(source: Source, name: str) -> Iterator[list[tuple[Index, np.ndarray]]]:
+    """For each frame, its planes with their indices."""
+    header = source.header
+    for index, frame in zip(np.ndindex(header.leading), source.frames, strict=True):
+        planes = header.as_planes(arrays.numeric(frame, name))
+        yield [((*index, *sample), planes[sample]) for sample in np.ndindex(planes.shape[:-2])]
+
+
+def process_file(
+    source: Path,
+    target: Path,
+    config: Config,
+    *,
+    candidate: Path | None = None,
+    preview: Path | None = None,
+    checkpoint: Path | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Denoise a file, or repair a candidate for it, and return `FileResult.summary`."""
+    done = FileResult()
+    with ExitStack() as stack:
+        counts = stack.enter_context(open_image(source, config.input.image, config.limits))
+        header = counts.header
+        candidates = None
+        if candidate:
+            given = stack.enter_context(open_image(candidate, None, config.limits))
+            check_same_shape(header.planes_shape, given.header.planes_shape)
+            candidates = (plane for frame in _planes(given, "the candidate") for _, plane in frame)
+        stack.enter_context(_naming(source))
+        total = math.prod(header.planes_shape[:-2])
+
+        def report(state: ALMState | None = None) -> None:
+            if progress:
+                progress(len(done.planes), total, state.iteration if state else 0)
+
+        maps = Maps.load(header.planes_shape, config)
+        lossy = header.metadata.get("lossy", False)
+        job = Job(config, maps, torch.float32, None, (report,), checkpoint, lossy)
+        done.notes.update({note: note for note in header.metadata["notes"]})
+        done.notes.update(axis_notes(header.planes_shape))
+
+        def solved(index: Index, values: np.ndarray) -> np.ndarray:
+            start = next(candidates) if candidates else None
+            if header.is_alpha(index):
+                return values
+            report()
+            result = job.solve(index, values, start, done.notes)
+            if preview and not done.planes:
+                _draw_preview(preview, values, result, maps.at(index, result.image.device), header)
+            done.add(index, result)
+            return result.image.numpy()
+
+        frames = (
+            np.stack([solved(*plane) for plane in planes], axis=-1).reshape(header.frame_shape)
+            for planes in _planes(counts, "the image")
+        )
+        history = [f"poisson_alm {__version__}", config.model_dump_json(exclude_defaults=True)]
+        done.notes.update({note: note for note in write_frames(target, header, frames, history)})
+    return done.summary()
+
+
+def _origin(header: Header) -> str:
+    return "lower" if header.metadata["format"] in ("fits", "mrc") else "upper"
+
+
+def _draw_preview(
+    path: Path, values: np.ndarray, result: Result, maps: list[torch.Tensor | None], header: Header
+) -> None:
+    from .. import figures
+    from ..multiscale.observation import expected_counts
+
+    photons = expected_counts((result.image.double() - result.offset) / result.gain, *maps[:2])
+    mean = result.gain * photons.numpy() + result.offset
+    variance = result.gain**2 * photons.numpy() + result.read_noise**2
+    residual = (values - mean) / np.sqrt(np.maximum(variance, 1e-12 * result.gain**2))
+    figure = figures.preview(values, result.image.numpy(), residual, mean, _origin(header))
+    figures.save(figure, path)
+
+
+def audit_files(
+    counts: Path, candidate: Path, config: Config, report_path: Path | None, figure: Path | None
+) -> AuditReport:
+    """Audit one file against another; write the report as JSON, and draw its worst plane."""
+    images = (
+        read_image(counts, config.input.image, limits=config.limits),
+        read_image(candidate, limits=config.limits),
+    )
+    header, other = (Header(image.data.shape, image.axes, image.metadata) for image in images)
+    values, proposed = header.as_planes(images[0].data), other.as_planes(images[1].data)
+    check_same_shape(values.shape, proposed.shape)
+    if header.metadata.get("alpha"):  # as missing pixels
+        alpha = [header.is_alpha(index) for index in np.ndindex(values.shape[:-2])]
+        hidden = np.broadcast_to(np.reshape(alpha, (*values.shape[:-2], 1, 1)), values.shape)
+        values = np.ma.masked_array(values, hidden)
+    report = audit(values, proposed, config)
+    read = [
+        f"{path.name}: {note}"
+        for path, image in zip((counts, candidate), images, strict=True)
+        for note in image.metadata["notes"]
+    ]
+    report = replace(report, notes=(*read, *report.notes))
+    if report_path:
+        write_text(report_path, json.dumps(report.to_dict(), indent=1))
+    if figure:
+        from .. import figures
+
+        index = report.regions[0].plane if report.regions else (0,) * (values.ndim - 2)
+        regions = [pair for pair in enumerate(report.regions, start=1) if pair[1].plane == index]
+        planes = (np.asarray(values[index]), proposed[index], report.map[index])
+        rounded = config.constraints.shape in ("disc", "ellipse")
+        figures.save(figures.audit_figure(*planes, regions, rounded, _origin(header)), figure)
+    return report

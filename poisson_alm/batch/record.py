@@ -1,0 +1,95 @@
+"""The run record: settings, versions, and an entry for each image, as JSON and CSV.
+
+While a run lasts, entries are appended to a journal, which survives a kill at the cost of one line.
+"""
+
+import csv
+import io
+import json
+import platform
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .._atomic import write_text
+from ..config import Config
+from ..errors import InputError
+from .tasks import Entry
+
+FORMAT = "poisson_alm run"
+VERSION = 1
+NAME = "poisson_alm_run"
+_COLUMNS = ("input", "output", "status", "gap", "violated", "guaranteed", "gain", "seconds")
+
+
+class Record:
+    """`entries` maps each input, as a path below the input folder, to its latest entry."""
+
+    def __init__(self, folder: Path):
+        self.path = folder / f"{NAME}.json"
+        self.journal = folder / f".{NAME}.v{VERSION}.journal"
+        self.entries: dict[str, Entry] = {}
+        self.settings: dict[str, Any] = {}
+        if self.path.exists():
+            self._load()
+        with suppress(FileNotFoundError), self.journal.open(errors="replace") as lines:
+            for line in lines:
+                with suppress(ValueError):  # a line that a kill cut short
+                    entry = json.loads(line)
+                    self.entries[entry["input"]] = entry
+
+    def _load(self) -> None:
+        try:
+            stored = json.loads(self.path.read_bytes())
+            newer = stored["format"] == FORMAT and stored["version"] > VERSION
+            if not newer:
+                self.entries = {entry["input"]: entry for entry in stored["images"]}
+                self.settings = stored["settings"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.path} is not a run record: move it away to start anew"
+            ) from None
+        if newer:
+            raise InputError(
+                f"{self.path} has version {stored['version']} and this release reads up to "
+                f"{VERSION}: upgrade poisson_alm"
+            )
+
+    def add(self, entry: Entry) -> None:
+        self.entries[entry["input"]] = entry
+        with suppress(OSError), self.journal.open("a") as file:  # a full disk only costs a redo
+            file.write("\n" + json.dumps(entry))
+
+    def write(self, config: Config) -> None:
+        entries = [self.entries[name] for name in sorted(self.entries)]
+        libraries = {name: version(name) for name in ("torch", "numpy", "numba")}
+        stored = {
+            "format": FORMAT,
+            "version": VERSION,
+            "versions": {
+                "poisson_alm": __version__,
+                "python": platform.python_version(),
+                **libraries,
+            },
+            "settings": config.model_dump(mode="json"),
+            "images": entries,
+        }
+        write_text(self.path, json.dumps(stored, indent=1))
+        writer = csv.writer(table := io.StringIO(), lineterminator="\n")
+        writer.writerow([*_COLUMNS, "message"])
+        for entry in entries:
+            writer.writerow(map(_inert, [*(entry.get(key) for key in _COLUMNS), message(entry)]))
+        write_text(self.path.with_suffix(".csv"), table.getvalue())
+        self.journal.unlink(missing_ok=True)
+
+
+def message(entry: Entry) -> str:
+    return entry.get("error") or "; ".join(entry.get("notes", ()))
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + cell if risky else cell

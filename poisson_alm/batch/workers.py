@@ -1,0 +1,103 @@
+"""Running tasks here, in worker processes, or on a Dask cluster. Entries come as they finish."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from itertools import islice
+
+from ..errors import InputError
+from .tasks import Entry, Task
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_QUEUED_ON_CLUSTER = 2000
+
+
+def available_threads() -> int:
+    """OMP_NUM_THREADS if it is set, else the cores that this process may use."""
+    if (wanted := os.environ.get("OMP_NUM_THREADS", "")).isdigit() and int(wanted) > 0:
+        return int(wanted)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _start_worker(threads: int) -> None:
+    """Runs before torch is imported, which reads these variables once."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C: end at once, without a traceback
+
+    def follow_parent() -> None:  # an orphan would write beside the run that replaces it
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def in_processes(tasks: Sequence[Task], workers: int) -> Iterator[Entry]:
+    """Each worker is a pool of its own, so that one that dies takes only its own task with it."""
+    threads = max(1, available_threads() // workers)
+    todo = deque(tasks)
+    running: dict[Future[Entry], tuple[Task, ProcessPoolExecutor]] = {}
+
+    def hand_out(pool: ProcessPoolExecutor | None) -> None:
+        if todo:
+            context = multiprocessing.get_context("spawn")
+            pool = pool or ProcessPoolExecutor(1, context, _start_worker, (threads,))
+            task = todo.popleft()
+            running[pool.submit(task.run)] = task, pool
+        elif pool:
+            pool.shutdown(wait=False)
+
+    try:
+        for _ in range(workers):
+            hand_out(None)
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                task, pool = running.pop(future)
+                try:
+                    entry = future.result()
+                    hand_out(pool)
+                except BrokenProcessPool:
+                    entry = task.failure("its worker process died, perhaps for lack of memory")
+                    hand_out(None)
+                yield entry
+    finally:
+        for _, pool in running.values():
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Entry]:
+    """Workers read and write the files themselves. Dask reruns the tasks of one that dies."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask: install poisson_alm with the extra [dask]"
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
+    with client:
+        todo, running, finished = iter(tasks), {}, as_completed(loop=client.loop)
+
+        def submit(count: int) -> None:
+            for task in islice(todo, count):
+                future = client.submit(Task.run, task, pure=False)
+                running[future.key] = task
+                finished.add(future)
+
+        submit(_QUEUED_ON_CLUSTER)
+        for future in finished:
+            task = running.pop(future.key)
+            try:
+                entry = future.result()
+            except Exception as error:
+                entry = task.failure(f"on the cluster: {type(error).__name__}: {error}")
+            future.release()
+            submit(1)
+            yield entry

@@ -1,0 +1,192 @@
+"""The commands. Each checks its config and paths before anything imports torch."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from .. import __version__
+from ..config import PRESETS, Config, load_config
+from ..errors import InputError
+from .printing import ERR, plain_errors, progress_bar, say, show_audit, verdict
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    help="Denoise photon counts, with a certificate that the result does not contradict them.",
+    epilog="Exit status: 0 done or consistent; 1 an image failed, did not converge or is "
+    "inconsistent; 2 unusable arguments, config or input.",
+)
+
+ConfigOption = Annotated[
+    str,
+    Option("--config", "-c", metavar="NAME_OR_YAML", help=f"A YAML file or: {', '.join(PRESETS)}."),
+]
+SetOption = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change one setting, as in detector.gain=auto."),
+]
+PreviewOption = Annotated[
+    bool, Option("--preview", help="Draw input, result and residual to RESULT.preview.png.")
+]
+Counts = Annotated[Path, Argument(metavar="COUNTS", help="The measured image.")]
+Candidate = Annotated[Path, Argument(metavar="CANDIDATE", help="A denoised version of it.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"poisson-alm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def denoise(
+    source: Annotated[Path, Argument(metavar="IN", help="An image file, or a folder of them.")],
+    output: Annotated[Path, Argument(metavar="OUT", help="The result's file, or folder.")],
+    config: ConfigOption = "default",
+    settings: SetOption = None,
+    preview: PreviewOption = False,
+    checkpoint: Annotated[
+        Path | None, Option(help="For a file: keep the solver's state here, and resume from it.")
+    ] = None,
+    pattern: Annotated[str, Option(help="For a folder: only the files that match.")] = "*",
+    recursive: Annotated[bool, Option(help="For a folder: its subfolders too.")] = True,
+    workers: Annotated[int, Option(min=1, help="For a folder: processes to share it out to.")] = 1,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="For a folder: run on this Dask cluster.")
+    ] = None,
+    html: Annotated[
+        bool, Option("--html", help="For a folder: a sheet of before and after.")
+    ] = False,
+) -> None:
+    """Denoise a file or a folder. Run it again to go on with a folder that was interrupted."""
+    with plain_errors():
+        chosen = load_config(config, settings or ())
+        if not source.is_dir():
+            if source.exists() and (scheduler or html):
+                raise InputError("--scheduler and --html are for a folder, and IN is a file")
+            raise typer.Exit(_one_file(source, output, chosen, None, preview, checkpoint))
+        if checkpoint:
+            raise InputError("--checkpoint is for one file: a folder resumes by itself")
+        from ..batch.folder import FolderRun
+
+        run = FolderRun(source, output, chosen, pattern, recursive, preview)
+        if len(run.todo) < len(run.tasks):
+            say(f"{len(run.tasks) - len(run.todo):,} of {len(run.tasks):,} images are already done")
+        with progress_bar("files") as bar:
+            task = bar.add_task("", total=len(run.todo))
+            for number, entry in enumerate(run.run(workers, scheduler), start=1):
+                bar.advance(task)
+                name = f"[{number}/{len(run.todo)}] {entry['input']}"
+                if entry["status"] == "failed":
+                    say(f"{name}: failed: {entry['error']}", ERR, "red")
+                    continue
+                say(f"{name}: {verdict(entry, chosen.detector.gain == 'auto')}", ERR)
+                for note in entry["notes"]:
+                    say(f"  warning: {note}", ERR, "yellow")
+        good = sum(entry["status"] == "converged" for entry in run.entries)
+        say(f"{good:,} of {len(run.tasks):,} images converged; the record is {run.record.path}")
+        for entry in run.entries:
+            if entry["status"] != "converged":
+                say(f"  {entry['status'].replace('_', ' ')}: {entry['input']}")
+        if html:
+            from ..batch.sheet import write_sheet
+
+            say(f"the sheet is {write_sheet(run.entries, source, output, chosen)}")
+        raise typer.Exit(int(good < len(run.tasks)))
+
+
+@app.command()
+def audit(
+    counts: Counts,
+    candidate: Candidate,
+    config: ConfigOption = "default",
+    settings: SetOption = None,
+    json: Annotated[Path | None, Option(help="Write the report to this file.")] = None,
+    figure: Annotated[Path | None, Option(help="Draw the failing regions to this file.")] = None,
+) -> None:
+    """Does this image, from any denoiser, contradict the photons, and where?"""
+    with plain_errors():
+        chosen = load_config(config, settings or ())
+        from ..batch.planning import map_files, refuse_overwriting
+
+        refuse_overwriting([counts, candidate, *map_files(chosen)], filter(None, (json, figure)))
+        if figure and figure.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
+            raise InputError(f"cannot draw to {figure.name}: name it .png, .jpg, .pdf or .svg")
+        import numpy as np
+
+        from ..batch.files import audit_files
+
+        report = audit_files(counts, candidate, chosen, json, figure)
+        for note in report.notes:
+            say(f"warning: {note}", ERR, "yellow")
+        show_audit(report)
+        raise typer.Exit(int(not np.all(report.consistent)))
+
+
+@app.command()
+def repair(
+    counts: Counts,
+    candidate: Candidate,
+    output: Annotated[Path, Argument(metavar="OUT", help="The result's file.")],
+    config: ConfigOption = "default",
+    settings: SetOption = None,
+    preview: PreviewOption = False,
+) -> None:
+    """Write the image nearest to the candidate that does not contradict the photons."""
+    with plain_errors():
+        chosen = load_config(config, settings or ())
+        raise typer.Exit(_one_file(counts, output, chosen, candidate, preview, None))
+
+
+def _one_file(
+    source: Path,
+    output: Path,
+    config: Config,
+    candidate: Path | None,
+    preview: bool,
+    checkpoint: Path | None,
+) -> int:
+    from ..batch.planning import PREVIEW_SUFFIX, file_target
+    from ..io import open_image
+
+    target = file_target(source, output, config, *filter(None, [candidate]))
+    with open_image(source, config.input.image, config.limits):
+        pass  # a bad header is refused before the wait for torch
+    picture = Path(f"{target}{PREVIEW_SUFFIX}") if preview else None
+    with progress_bar("planes") as bar:
+        task = bar.add_task("", total=None)
+        from ..batch.files import process_file
+
+        def show(done: int, total: int, iteration: int) -> None:
+            step = f"(iteration {iteration})" if iteration else ""
+            bar.update(task, completed=done, total=total, description=step)
+
+        summary = process_file(
+            source,
+            target,
+            config,
+            candidate=candidate,
+            preview=picture,
+            checkpoint=checkpoint,
+            progress=show,
+        )
+    for note in summary["notes"]:
+        say(f"warning: {note}", ERR, "yellow")
+    say(f"{target}: {verdict(summary, config.detector.gain == 'auto')}")
+    if picture:
+        say(f"the preview is {picture}")
+    return int(summary["status"] != "converged")

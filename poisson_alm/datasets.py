@@ -1,0 +1,47 @@
+"""A torchvision dataset over a folder of count images."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torchvision import tv_tensors
+from torchvision.datasets import VisionDataset
+
+from . import arrays
+from .io import Header, read_image
+from .io.folders import find_images
+
+__all__ = ["CountsFolder"]
+
+
+class CountsFolder(VisionDataset):
+    """Each file under `root` as a float (C, H, W) image of its stored values, never rescaled.
+
+    C holds all planes of a stack and all colours, without alpha. The dtype is float32, or float64
+    where that would round a value. `paths[i]` is the file of item i.
+    """
+
+    def __init__(
+        self,
+        root: str | os.PathLike[str],
+        pattern: str = "*",
+        transform: Callable[[Any], Any] | None = None,
+    ):
+        super().__init__(os.fspath(root), transform=transform)
+        self.paths = find_images(Path(self.root), pattern)
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> Any:
+        image = read_image(self.paths[index])
+        header = Header(image.data.shape, image.axes, image.metadata)
+        data = header.as_planes(arrays.numeric(image.data, self.paths[index].name))
+        kept = [data[i] for i in np.ndindex(data.shape[:-2]) if not header.is_alpha(i)]
+        wide = torch.from_numpy(np.stack(kept).astype(np.float64))
+        exact = bool(((wide.float() == wide) | wide.isnan()).all())
+        counts = tv_tensors.Image(wide.float() if exact else wide)
+        return counts if self.transform is None else self.transform(counts)

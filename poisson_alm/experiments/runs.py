@@ -1,0 +1,103 @@
+"""Running every method on every noisy image. Each run is kept in a file, so a restart goes on."""
+
+import json
+import time
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from fnmatch import fnmatch
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from .._atomic import write_text
+from ..alm.checkpoint import digest
+from ..config import Config
+from ..errors import InputError
+from ..io import read_image
+from ..io.formats import format_of
+from ..multiscale import Observation
+from ..samples import SAMPLES
+from ..solving import Problem
+from .measures import Run, psnr, violation_measures
+from .settings import Experiment
+
+_RUN_VERSION = 1
+
+
+def read_clean(path: Path) -> np.ndarray:
+    """One grey plane; colours are averaged."""
+    image = read_image(path)
+    data = image.data.astype(np.float64)
+    if image.axes == "YXS":
+        data = np.delete(data, list(image.metadata.get("alpha", ())), axis=-1).mean(axis=-1)
+    if data.ndim != 2 or not (data >= 0).all() or not 0 < data.max() < np.inf:
+        raise InputError(f"{path.name} is not one plane of finite, non-negative intensities")
+    return data
+
+
+def clean_images(experiment: Experiment) -> dict[str, np.ndarray]:
+    if experiment.images is None:
+        images = {name: 255 * make(experiment.sample_size) for name, make in SAMPLES.items()}
+    else:
+        paths = [
+            path
+            for path in sorted(Path(experiment.images).glob("[!.]*"))
+            if format_of(path) and any(fnmatch(path.name, wanted) for wanted in experiment.patterns)
+        ]
+        if not paths:
+            raise InputError(f"no image in {experiment.images} matches {list(experiment.patterns)}")
+        unique = len({path.stem for path in paths}) == len(paths)
+        images = {path.stem if unique else path.name: read_clean(path) for path in paths}
+    if experiment.peak is None:
+        return images
+    return {name: image * (experiment.peak / image.max()) for name, image in images.items()}
+
+
+def _measure(truth: np.ndarray, counts: torch.Tensor, config: Config, checkpoint: Path) -> Run:
+    problem = Problem(Observation(counts), config, checkpoint=checkpoint)
+    regions, _, _ = problem.calibration
+    resumed, wall, cpu = checkpoint.exists(), time.perf_counter(), time.process_time()
+    with torch.no_grad():
+        outcome = problem.solve()
+    times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
+    # The working set's V and penalty are in other units, and a constant penalty is not compared.
+    paper, last = config.solver.kind == "nadam", outcome.history[-1] if outcome.history else {}
+    return {
+        **(dict.fromkeys(times) if resumed else times),
+        "status": outcome.status.value,
+        "objective": outcome.objective,
+        "iterations": len(outcome.history),
+        "error": last.get("error") if paper else None,
+        "penalty": last.get("penalty") if paper else None,
+        "constant_penalty": not config.solver.safeguarded,
+        "violated_fraction": outcome.violated / len(regions),
+        **violation_measures(problem.feasible, outcome.image),
+        "psnr": psnr(problem.unpadded(outcome.image).numpy(), truth),
+        "history": outcome.history,
+    }
+
+
+def run_all(experiment: Experiment, report: Callable[[Run], object] = print) -> list[Run]:
+    """Draw by draw, so that an experiment cut short is still complete for its first draws."""
+    configs, images = experiment.configs(), clean_images(experiment)
+    runs = []
+    for draw, (image, truth) in product(range(experiment.draws), images.items()):
+        random = np.random.default_rng([experiment.seed, zlib.crc32(image.encode()), draw])
+        counts = torch.from_numpy(random.poisson(truth))
+        for method, config in configs.items():
+            key = digest(counts, config.model_dump_json(exclude_defaults=True))[:24]
+            path = Path(experiment.output, "runs", f"{key}.json")
+            run = None
+            with suppress(FileNotFoundError):
+                run = json.loads(path.read_text())
+            if run is None:
+                checkpoint = path.with_suffix(".pt")
+                run = {"version": _RUN_VERSION, **_measure(truth, counts, config, checkpoint)}
+                write_text(path, json.dumps(run))
+                checkpoint.unlink(missing_ok=True)
+            runs.append({**run, "image": image, "draw": draw, "method": method})
+            report(runs[-1])
+    return runs

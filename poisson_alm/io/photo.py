@@ -1,0 +1,23 @@
+"""JPEG and BMP, through Pillow. They are read only."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from PIL import BmpImagePlugin, JpegImagePlugin
+
+from ..config import LimitsConfig
+from .source import Header, Source, check_size
+
+
+@contextmanager
+def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[Source]:
+    lossy = path.suffix.lower() != ".bmp"
+    # Not Image.open, which applies a pixel limit of its own before ours.
+    with (JpegImagePlugin.JpegImageFile if lossy else BmpImagePlugin.BmpImageFile)(path) as file:
+        check_size((), (file.height, file.width), limits)
+        data = np.array(file if file.mode in ("1", "L", "RGB", "RGBA") else file.convert("RGB"))
+    alpha = (3,) if data.shape[2:] == (4,) else ()
+    header = Header(data.shape, "YXS"[: data.ndim], {"alpha": alpha, "lossy": lossy})
+    yield Source(header, iter([data]))

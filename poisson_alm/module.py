@@ -1,0 +1,93 @@
+"""The denoiser as a torch module."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .config import PRESETS, Config, ConfigLike, load_config, merged
+from .denoising import denoise, repair
+from .errors import ConfigError, InputError
+
+
+class PoissonDenoiser(nn.Module):
+    """(B, C, H, W) -> (B, C, H, W). Each plane has its own multipliers, penalty and stopping test.
+
+    The output is float32 (float64 for float64 input), because half precision would round it out
+    of the constraints. No gradient flows through it. For the certificate's figures call `denoise`.
+
+    Args:
+        config: a preset's name, a YAML file, a nested dict or a `Config`.
+        objective: a convex module, in place of the config's objective.
+        estimate: a network whose output is repaired, in place of the non-local estimate.
+    """
+
+    def __init__(
+        self,
+        config: ConfigLike = "default",
+        *,
+        objective: nn.Module | None = None,
+        estimate: nn.Module | None = None,
+    ):
+        super().__init__()
+        if objective is not None and estimate is not None:
+            raise ConfigError("give an objective or an estimate, not both")
+        self.config = load_config(config)
+        self.objective, self.estimate = objective, estimate
+
+    def forward(
+        self, x: Tensor, sigma: Tensor | float | None = None, gain: Tensor | float | None = None
+    ) -> Tensor:
+        """Denoise x, whose counts are x / gain. This is deepinv's calling convention.
+
+        Args:
+            sigma: the Gaussian read noise in x's units; one number, or one for each image.
+            gain: likewise. Each replaces the config's value.
+        """
+        given = {
+            name: torch.as_tensor(value, dtype=torch.float64).flatten().tolist()
+            for name, value in (("read_noise", sigma), ("gain", gain))
+            if value is not None
+        }
+        if all(len(values) == 1 for values in given.values()):
+            return self._run(x, {name: values[0] for name, values in given.items()})
+        if x.ndim < 3 or any(len(values) not in (1, len(x)) for values in given.values()):
+            raise InputError("sigma and gain must each be one number, or one for each image")
+        return torch.cat(
+            [
+                self._run(image, {name: values[i % len(values)] for name, values in given.items()})
+                for i, image in enumerate(x.split(1))
+            ]
+        )
+
+    def _run(self, x: Tensor, detector: dict[str, float]) -> Tensor:
+        config = load_config(merged(self.get_extra_state(), {"detector": detector}))
+        if self.estimate is not None:
+            return repair(x, self.estimate, config).image
+        return denoise(x, config, objective=self.objective).image
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"version": self.config.version, **self.config.model_dump(exclude_unset=True)}
+
+    def set_extra_state(self, state: Any) -> None:
+        self.config = load_config(state)
+
+    def extra_repr(self) -> str:
+        """The nearest preset, and the settings that differ from it."""
+        mine = _flat(self.config)
+        changes = {
+            name: [
+                f"{key}={mine[key]!r}" for key, value in _flat(name).items() if value != mine[key]
+            ]
+            for name in PRESETS
+        }
+        nearest = min(changes, key=lambda name: len(changes[name]))
+        return ", ".join([repr(nearest), *changes[nearest]])
+
+
+def _flat(config: Config | str) -> dict[str, Any]:
+    flat = {}
+    for name, value in load_config(config).model_dump().items():
+        entries = value.items() if isinstance(value, dict) else [("", value)]
+        flat.update({f"{name}.{key}".rstrip("."): entry for key, entry in entries})
+    return flat

@@ -1,0 +1,5 @@
+"""The non-local estimate that the `default` preset projects onto the constraints."""
+
+from .estimate import nonlocal_estimate
+
+__all__ = ["nonlocal_estimate"]

@@ -1,0 +1,152 @@
+"""A pyramid of binned counts, each level denoised by groups of similar patches.
+
+Binned counts are Poisson again, with four times the photons. A level starts from a blend of the
+coarser result and a first estimate under Anscombe's transform. It then refines that on the raw
+counts under the Poisson variance, giving back less of the noise each time, much as Azzari and Foi
+(2016) do.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...multiscale import Observation
+from .filters import Collaborative, Ridge
+from .passes import Pass, separable_filter
+from .recipes import Recipe, recipe_for
+
+_SMALLEST_SIDE = 24  # enough for a full group of the largest patches
+_LEVELS = 4
+_LEAST_EXPOSURE = 0.02  # of the mean; below it a pixel leans on its neighbours
+
+
+class _Level(NamedTuple):
+    """float32 planes; the exposure is near 1, so that an image is in counts."""
+
+    counts: Tensor
+    exposure: Tensor
+    background: Tensor
+
+    def binned(self) -> "_Level":
+        counts, exposure, background = (_bin(plane) for plane in self)
+        return _Level(counts, exposure / 4, background)
+
+    @property
+    def divisor(self) -> Tensor:
+        return torch.where(self.exposure > 0, self.exposure.clamp(min=_LEAST_EXPOSURE), 1.0)
+
+    def residual(self, image: Tensor) -> Tensor:
+        """The noise that the image leaves, in its units; 0 at missing pixels."""
+        return (self.counts - self.background - self.exposure * image) / self.divisor
+
+
+def _bin(image: Tensor) -> Tensor:
+    return F.avg_pool2d(image[None], 2, ceil_mode=True, divisor_override=1)[0]
+
+
+def _blur(image: Tensor, width: float) -> Tensor:
+    radius = math.ceil(3 * width)
+    taps = torch.exp(-0.5 * (torch.arange(-radius, radius + 1) / width) ** 2)
+    surround = F.pad(image[None], (radius,) * 4, mode="reflect")[0]
+    return separable_filter(surround, (taps / taps.sum()).tolist())
+
+
+def _enlarge(coarse: Tensor, size: torch.Size) -> Tensor:
+    """Twice the size, smoothly, and with nearly the same sum in each 2 x 2 block."""
+
+    def interpolate(image: Tensor) -> Tensor:
+        return F.interpolate(image[None, None] / 4, scale_factor=2, mode="bicubic")[0, 0]
+
+    fine = interpolate(coarse)
+    return (fine + interpolate(coarse - _bin(fine)))[: size[0], : size[1]]
+
+
+def _anscombe(counts: Tensor) -> Tensor:
+    return 2 * (counts.clamp(min=0) + 3 / 8).sqrt()
+
+
+def _unbiased_inverse(stabilised: Tensor) -> Tensor:
+    """Mäkitalo and Foi's closed form for the mean whose transform has this expectation."""
+    root = math.sqrt(1.5)
+    d = stabilised.clamp(min=root)
+    return (d * d / 4 - 1 / 8 + (root / 4 + (5 * root / 8 / d - 11 / 8) / d) / d).clamp(min=0)
+
+
+def _smooth(level: _Level, width: float) -> Tensor:
+    """A blur that passes over missing pixels, and falls back to the mean."""
+    signal, weight = level.counts - level.background, 1e-4
+    mean = signal.sum() / level.exposure.sum()
+    return (_blur(signal, width) + weight * mean) / (_blur(level.exposure, width) + weight)
+
+
+def _brightness(level: _Level) -> float:
+    """A geometric mean of the local counts, weighted by their noise: where the error is."""
+    local = _blur(level.counts, 1.5).double().clamp(min=1e-12)
+    return float(((local.sqrt() * local.log()).sum() / local.sqrt().sum()).exp())
+
+
+def _first_estimate(level: _Level, coarse: Tensor, recipe: Recipe) -> Tensor:
+    base = level.background / level.divisor
+    stabilised = _anscombe(coarse + level.residual(coarse) + base)
+    planes = (stabilised, stabilised, stabilised, 1 / level.divisor)
+    hard = Pass(
+        recipe.hard_patch,
+        3,
+        [(Collaborative(16, recipe.threshold**2, hard=True), recipe.hard_share)],
+    )
+    ridge = Pass(9, 4, [(Ridge(16, recipe.first_ridge, loading=0.2), 1 - recipe.hard_share)])
+    return _unbiased_inverse(hard(*planes) + ridge(*planes)) - base
+
+
+def _denoise_level(level: _Level, coarse: Tensor, recipe: Recipe) -> Tensor:
+    base = level.background / level.divisor
+
+    def lean_on_coarse(image: Tensor, share: float, count: float) -> Tensor:
+        """Take the lowest frequencies, and all of the darkest areas, from the coarser level."""
+        image = image + share * _blur(coarse - image, recipe.coarse_width)
+        local = (torch.maximum(coarse, _blur(image, 1.0)) + base).clamp(min=0)
+        return torch.lerp(coarse, image, local / (local + count)).clamp(min=-base)
+
+    image = lean_on_coarse(_first_estimate(level, coarse, recipe), recipe.first_share, recipe.trust)
+    share = recipe.wiener_share
+    filters = [(Ridge(64, 1.0), 1 - share), (Collaborative(32, recipe.wiener_strength), share)]
+    for patch, feedback, strength in zip(
+        recipe.patches, recipe.feedback, recipe.strengths, strict=True
+    ):
+        expected, noise = image + base, level.residual(image)
+        guide = _anscombe(expected + recipe.mix * expected / (expected + 2) * noise)
+        variance = strength * feedback**2 * (expected + recipe.floor) / level.divisor
+        image = Pass(patch, 4, filters)(guide, image + feedback * noise, image, variance)
+        image = image.clamp(min=-base)
+    return lean_on_coarse(image, recipe.coarse_share, recipe.keep)
+
+
+def _estimate(level: _Level, levels: int) -> Tensor:
+    height, width = level.counts.shape
+    extra = (0, max(_SMALLEST_SIDE - width, 0), 0, max(_SMALLEST_SIDE - height, 0))
+    if any(extra):  # as missing pixels
+        level = _Level(*(F.pad(plane, extra) for plane in level))
+    if levels > 1 and max(height, width) >= _SMALLEST_SIDE:
+        coarse = _enlarge(_estimate(level.binned(), levels - 1), level.counts.shape)
+    else:
+        coarse = _smooth(level, 2.0)
+    return _denoise_level(level, coarse, recipe_for(_brightness(level)))[:height, :width]
+
+
+def nonlocal_estimate(observation: Observation) -> Tensor:
+    """A non-negative estimate of the image behind the counts, with their flux."""
+    counts, unit = observation.counts, observation.mean_exposure
+    exposure = observation.expose(torch.ones_like(counts)) / unit
+    background = observation.expected(torch.zeros_like(counts))
+    if not counts.any():
+        return torch.zeros_like(counts)
+    level = _Level(counts.float(), exposure.float(), background.float())
+    image = _estimate(level, _LEVELS).double()
+    # Clipping at zero adds flux, and weighting by variance loses some.
+    lowest = -background / level.divisor
+    flux = (exposure * (image - lowest)).sum().clamp(min=1e-300)
+    image = lowest + (image - lowest) * (counts.sum() / flux).clamp(0.5, 2)
+    return image.clamp(min=0) / unit

@@ -1,0 +1,149 @@
+"""Block matching: for each reference patch, the most similar patches nearby."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._kernels import finite_kernel, has_kernels
+from .simd import LANES, aligned_zeros, fma, load, splat, store
+
+# Candidates lie within this many pixels; one row of the window is three vectors.
+REACH = 23
+_WINDOW = 3 * LANES
+_INDEX_BITS = 12
+_NEVER = np.int32(0x7F000000)
+
+
+def match(
+    guide: Tensor, rows: Tensor, columns: Tensor, patch: int, group: int, reach: int
+) -> Tensor:
+    """(references, group, 2): the corners of each reference's nearest patches, itself first.
+
+    References start at every pair of `rows` and `columns`. Distances keep their 11 leading bits,
+    and ties go to the nearer position, so that a flat guide gives a compact group.
+    """
+    offsets = np.arange(_WINDOW) - REACH
+    squared = offsets[:, None] ** 2 + offsets**2
+    by_nearness = np.argsort(squared, axis=None, kind="stable")
+    rank = np.argsort(by_nearness).astype(np.int32).reshape(_WINDOW, _WINDOW)
+    surround = F.pad(guide, (REACH, _WINDOW - REACH, REACH, REACH))
+    if has_kernels(guide):
+        arrays = (surround.numpy(), rows.numpy(), columns.numpy())
+        ranks = torch.from_numpy(_nearest(*arrays, rank, patch, group, reach))
+    else:
+        ranks = _nearest_torch(surround, rows, columns, rank, patch, group, reach)
+    shifts = torch.from_numpy(np.stack(np.divmod(by_nearness, _WINDOW), axis=1) - REACH)
+    found = shifts.to(guide.device).index_select(0, ranks.flatten()).view(-1, group, 2)
+    return found + torch.cartesian_prod(rows, columns)[:, None]
+
+
+def _nearest_torch(
+    surround: Tensor,
+    rows: Tensor,
+    columns: Tensor,
+    rank: np.ndarray,
+    patch: int,
+    group: int,
+    reach: int,
+) -> Tensor:
+    height, width = surround.shape[0] - 2 * REACH, surround.shape[1] - _WINDOW
+    guide = surround[REACH : REACH + height, REACH : REACH + width]
+    shifts = torch.arange(-reach, reach + 1, device=guide.device)
+    left = shifts[:, None, None] + columns
+    keys = []
+    for dy in range(-reach, reach + 1):
+        moved = surround[REACH + dy : REACH + dy + height].unfold(1, width, 1).transpose(0, 1)
+        squares = (moved[REACH + shifts] - guide).square()
+        distances = F.avg_pool2d(squares, patch, 1, divisor_override=1)[:, rows][:, :, columns]
+        order = torch.from_numpy(rank[REACH + dy]).to(guide.device)[REACH + shifts, None, None]
+        key = distances.view(torch.int32) >> _INDEX_BITS << _INDEX_BITS | order
+        top = rows[:, None] + dy
+        inside = (top >= 0) & (top <= height - patch) & (left >= 0) & (left <= width - patch)
+        keys.append(torch.where(inside, key, int(_NEVER)).flatten(1))
+    nearest = torch.cat(keys).topk(group, dim=0, largest=False).values.T
+    return nearest & (1 << _INDEX_BITS) - 1
+
+
+@finite_kernel
+def _smallest(keys: np.ndarray, count: int, kept: np.ndarray, out: np.ndarray) -> None:
+    """The `count` smallest of distinct non-negative keys, in order, without a branch to mispredict."""
+    low, high = np.int32(0), _NEVER
+    while high - low > 1:  # bisect until few keys are left
+        middle, below = np.int32(low + (high - low) // 2), np.int32(0)
+        for i in range(len(keys)):
+            below = np.int32(below + np.int32(keys[i] < middle))
+        if below < count:
+            low = middle
+        else:
+            high = middle
+            if below <= count + 8:
+                break
+    found = np.uint64(0)
+    for i in range(len(keys)):
+        kept[found] = keys[i]
+        found += np.uint64(keys[i] < high)
+    span = (np.int64(found) + 31) // 32 * 32
+    kept[found:span] = _NEVER
+    out[:] = 0
+    for i in range(found):
+        key, place = kept[i], np.int32(0)
+        for j in range(span):
+            place = np.int32(place + np.int32(kept[j] < key))
+        if place < count:
+            out[place] = key & (1 << _INDEX_BITS) - 1
+
+
+@finite_kernel
+def _nearest(
+    surround: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    rank: np.ndarray,
+    patch: int,
+    group: int,
+    reach: int,
+) -> np.ndarray:
+    height, width = surround.shape[0] - 2 * REACH, surround.shape[1] - _WINDOW
+    first, span = columns[0], columns[-1] + patch - columns[0]
+    strips = aligned_zeros(span, _WINDOW)
+    distances = aligned_zeros(len(columns), _WINDOW * _WINDOW)
+    bits, order = distances.view(np.int32), rank.reshape(-1)
+    keys, kept = np.empty(_WINDOW * _WINDOW, np.int32), np.empty(_WINDOW * _WINDOW + 32, np.int32)
+    barred = np.zeros((len(columns), _WINDOW * _WINDOW), np.int32)
+    for c in range(len(columns)):
+        for lane in range(_WINDOW):
+            dx = lane - REACH
+            if abs(dx) > reach or not 0 <= columns[c] + dx <= width - patch:
+                barred[c, lane::_WINDOW] = _NEVER
+    result = np.empty((len(rows) * len(columns), group), np.int32)
+    one, minus = splat(1.0), splat(-1.0)
+    for r in range(len(rows)):
+        y = rows[r]
+        lowest, highest = max(-reach, -y), min(reach, height - patch - y)
+        for dy in range(lowest, highest + 1):
+            # strips[x, dx]: the squared difference down one column of the patch
+            for x in range(span):
+                a = b = c2 = splat(0.0)
+                for i in range(y + REACH, y + REACH + patch):
+                    here = splat(surround[np.uint64(i), np.uint64(first + x + REACH)])
+                    d0 = fma(minus, here, load(surround, i + dy, first + x))
+                    d1 = fma(minus, here, load(surround, i + dy, first + x + LANES))
+                    d2 = fma(minus, here, load(surround, i + dy, first + x + 2 * LANES))
+                    a, b, c2 = fma(d0, d0, a), fma(d1, d1, b), fma(d2, d2, c2)
+                store(strips, x, 0, a)
+                store(strips, x, LANES, b)
+                store(strips, x, 2 * LANES, c2)
+            for c in range(len(columns)):
+                for lane in range(0, _WINDOW, LANES):
+                    total = splat(0.0)
+                    for x in range(columns[c] - first, columns[c] - first + patch):
+                        total = fma(one, load(strips, x, lane), total)
+                    store(distances, c, (dy + REACH) * _WINDOW + lane, total)
+        start, count = (lowest + REACH) * _WINDOW, (highest - lowest + 1) * _WINDOW
+        for c in range(len(columns)):
+            value, place, bar = bits[c, start:], order[start:], barred[c, start:]
+            for i in range(count):
+                keys[i] = (value[i] & np.int32(-1 << _INDEX_BITS)) | place[i] | bar[i]
+            _smallest(keys[:count], group, kept, result[r * len(columns) + c])
+    return result

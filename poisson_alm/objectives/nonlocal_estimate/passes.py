@@ -1,0 +1,108 @@
+"""One pass over an image: match, filter and put back, a tile of reference patches at a time.
+
+Tiles read beyond their edges and add into one picture, so they leave no seams.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._kernels import has_kernels, in_threads
+from . import filter_kernels
+from .filters import Collaborative, Ridge, cosine_basis, haar_basis
+from .matching import match
+from .simd import LANES
+
+_TILE = 22  # reference patches along a tile's side
+_TILES_AT_ONCE = 32
+
+Filter = Collaborative | Ridge
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Filters that share their matching, each with its share of the result."""
+
+    patch: int
+    stride: int
+    filters: Sequence[tuple[Filter, float]]
+    reach: int = 19
+
+    def __call__(self, guide: Tensor, data: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
+        """Denoise `data`, whose pixels have this variance, grouping by `guide`. All are float32."""
+        variance = separable_filter(variance, [1 / self.patch] * self.patch)
+        sums = data.new_zeros((len(self.filters), 2, *data.shape))
+        tiles = list(product(*(self._references(length, data.device) for length in data.shape)))
+
+        def run(tile: tuple[Tensor, ...]) -> tuple[tuple[slice, ...], Tensor]:
+            window = tuple(
+                slice(
+                    max(int(starts[0]) - self.reach, 0), int(starts[-1]) + self.reach + self.patch
+                )
+                for starts in tile
+            )
+            rows, columns = (starts - part.start for starts, part in zip(tile, window, strict=True))
+            size = max(method.group for method, _ in self.filters)
+            groups = match(guide[window], rows, columns, self.patch, size, self.reach)
+            planes = (data[window], pilot[window], variance[window])
+            return window, torch.stack([self._apply(f, groups, *planes) for f, _ in self.filters])
+
+        for first in range(0, len(tiles), _TILES_AT_ONCE):
+            for window, part in in_threads(run, tiles[first : first + _TILES_AT_ONCE]):
+                sums[(..., *window)] += part
+        result, edge = torch.zeros_like(data), self.patch - 1
+        for (totals, corners), (_, share) in zip(sums, self.filters, strict=True):
+            weights = separable_filter(F.pad(corners, (edge, 0, edge, 0)), self._taper.tolist())
+            result.addcdiv_(totals, weights, value=share)
+        return result
+
+    @property
+    def _taper(self) -> np.ndarray:
+        return np.kaiser(self.patch, 2.0).astype(np.float32)
+
+    def _references(self, length: int, device: torch.device) -> tuple[Tensor, ...]:
+        last = length - self.patch
+        starts = torch.tensor([*range(0, last, self.stride), last], device=device)
+        return starts.tensor_split(-(-len(starts) // _TILE))
+
+    def _apply(
+        self, method: Filter, groups: Tensor, data: Tensor, pilot: Tensor, variance: Tensor
+    ) -> Tensor:
+        """(2, H, W): the weighted patches, and the weights at their corners."""
+        patch, (height, width), taper = self.patch, data.shape, self._taper
+        window = np.outer(taper, taper)
+        if has_kernels(data):
+            sums = np.zeros((2, height, width + LANES), np.float32)
+            planes = (F.pad(plane, (0, LANES)).numpy() for plane in (data, pilot, variance))
+            shared = (*planes, groups.numpy(), np.pad(window, ((0, 0), (0, LANES - patch))), *sums)
+            if isinstance(method, Ridge):
+                filter_kernels.ridge(*shared, method.group, method.strength, method.loading)
+            else:
+                bases = (haar_basis(method.group), cosine_basis(patch))
+                filter_kernels.collaborative(*shared, *bases, method.strength, method.hard)
+            return torch.from_numpy(sums)[..., :width]
+        top, left = groups[:, : method.group].unbind(-1)
+        steps = torch.arange(patch, device=data.device)
+        corners = top * width + left
+        pixels = corners[..., None] + (steps[:, None] * width + steps).flatten()
+        patches, weights = method(data.take(pixels), pilot.take(pixels), variance[top, left], patch)
+        patches = patches * weights[..., None] * torch.from_numpy(window).to(data).flatten()
+        totals = data.new_zeros(data.numel()).index_add_(0, pixels.flatten(), patches.flatten())
+        at_corners = torch.zeros_like(totals).index_add_(0, corners.flatten(), weights.flatten())
+        return torch.stack([totals, at_corners]).view(2, height, width)
+
+
+def separable_filter(image: Tensor, taps: Sequence[float]) -> Tensor:
+    """A separable filter, at the positions where it fits."""
+    for axis in (0, 1):
+        length = image.shape[axis] - len(taps) + 1
+        total = image.narrow(axis, 0, length) * taps[0]
+        for offset, tap in enumerate(taps[1:], start=1):
+            total.add_(image.narrow(axis, offset, length), alpha=tap)
+        image = total
+    return image
