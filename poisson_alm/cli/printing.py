@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-import typer
 from rich.console import Console
 
 from ..errors import CheckpointError, ConfigError, InputError, PoissonWarning
@@ -39,10 +38,10 @@ def plain_errors() -> Iterator[None]:
                 "interrupted: the same command goes on from the last finished file or checkpoint",
                 ERR,
             )
-            raise typer.Exit(130) from None
+            raise SystemExit(130) from None
         except (CheckpointError, ConfigError, InputError, OSError, MemoryError) as error:
             say(f"error: {str(error) or 'out of memory'}", ERR, "red")
-            raise typer.Exit(2 if isinstance(error, ValueError) else 1) from None
+            raise SystemExit(2 if isinstance(error, ValueError) else 1) from None
 
 
 def progress_bar(unit: str) -> "Progress":

@@ -15,12 +15,17 @@ from torch import Tensor
 
 from ...multiscale import Observation
 from .filters import Collaborative, Ridge
-from .passes import Pass, separable_filter
+from .passes import Filter, Pass, separable_filter
 from .recipes import Recipe, recipe_for
 
 _SMALLEST_SIDE = 24  # enough for a full group of the largest patches
 _LEVELS = 4
 _LEAST_EXPOSURE = 0.02  # of the mean; below it a pixel leans on its neighbours
+_LEAST_VARIANCE = 0.01
+_FIRST_PASSES = (
+    Pass(7, 3, [(Collaborative(16, 2.6**2, hard=True), 0.4)]),
+    Pass(9, 4, [(Ridge(16, 1.4, loading=0.2), 0.6)]),
+)
 
 
 class _Level(NamedTuple):
@@ -37,6 +42,11 @@ class _Level(NamedTuple):
     @property
     def divisor(self) -> Tensor:
         return torch.where(self.exposure > 0, self.exposure.clamp(min=_LEAST_EXPOSURE), 1.0)
+
+    @property
+    def base(self) -> Tensor:
+        """The background in the image's units."""
+        return self.background / self.divisor
 
     def residual(self, image: Tensor) -> Tensor:
         """The noise that the image leaves, in its units; 0 at missing pixels."""
@@ -88,40 +98,38 @@ def _brightness(level: _Level) -> float:
     return float(((local.sqrt() * local.log()).sum() / local.sqrt().sum()).exp())
 
 
-def _first_estimate(level: _Level, coarse: Tensor, recipe: Recipe) -> Tensor:
-    base = level.background / level.divisor
-    stabilised = _anscombe(coarse + level.residual(coarse) + base)
+def _first_estimate(level: _Level, coarse: Tensor) -> Tensor:
+    """Needs no pilot: the transform makes the variance known."""
+    stabilised = _anscombe(coarse + level.residual(coarse) + level.base)
     planes = (stabilised, stabilised, stabilised, 1 / level.divisor)
-    hard = Pass(
-        recipe.hard_patch,
-        3,
-        [(Collaborative(16, recipe.threshold**2, hard=True), recipe.hard_share)],
-    )
-    ridge = Pass(9, 4, [(Ridge(16, recipe.first_ridge, loading=0.2), 1 - recipe.hard_share)])
-    return _unbiased_inverse(hard(*planes) + ridge(*planes)) - base
+    first, second = (one_pass(*planes) for one_pass in _FIRST_PASSES)
+    return _unbiased_inverse(first + second) - level.base
 
 
 def _denoise_level(level: _Level, coarse: Tensor, recipe: Recipe) -> Tensor:
-    base = level.background / level.divisor
+    base = level.base
 
-    def lean_on_coarse(image: Tensor, share: float, count: float) -> Tensor:
-        """Take the lowest frequencies, and all of the darkest areas, from the coarser level."""
-        image = image + share * _blur(coarse - image, recipe.coarse_width)
+    def coarse_where_dark(image: Tensor, count: float) -> Tensor:
         local = (torch.maximum(coarse, _blur(image, 1.0)) + base).clamp(min=0)
         return torch.lerp(coarse, image, local / (local + count)).clamp(min=-base)
 
-    image = lean_on_coarse(_first_estimate(level, coarse, recipe), recipe.first_share, recipe.trust)
-    share = recipe.wiener_share
-    filters = [(Ridge(64, 1.0), 1 - share), (Collaborative(32, recipe.wiener_strength), share)]
+    image = coarse_where_dark(_first_estimate(level, coarse), recipe.trust)
+    filters: list[tuple[Filter, float]] = [
+        (Collaborative(32, recipe.wiener_strength), recipe.wiener_share)
+    ]
+    if recipe.wiener_share < 1:
+        filters.append((Ridge(64, 1.0), 1 - recipe.wiener_share))
     for patch, feedback, strength in zip(
         recipe.patches, recipe.feedback, recipe.strengths, strict=True
     ):
         expected, noise = image + base, level.residual(image)
-        guide = _anscombe(expected + recipe.mix * expected / (expected + 2) * noise)
-        variance = strength * feedback**2 * (expected + recipe.floor) / level.divisor
+        guide = _anscombe(expected + recipe.matching_noise * expected / (expected + 2) * noise)
+        variance = strength * feedback**2 * (expected + _LEAST_VARIANCE) / level.divisor
         image = Pass(patch, 4, filters)(guide, image + feedback * noise, image, variance)
         image = image.clamp(min=-base)
-    return lean_on_coarse(image, recipe.coarse_share, recipe.keep)
+    # Patches cannot see noise that is wider than they are; the coarser level could.
+    image = image + recipe.coarse_share * _blur(coarse - image, recipe.coarse_width)
+    return coarse_where_dark(image, recipe.keep)
 
 
 def _estimate(level: _Level, levels: int) -> Tensor:
@@ -146,7 +154,7 @@ def nonlocal_estimate(observation: Observation) -> Tensor:
     level = _Level(counts.float(), exposure.float(), background.float())
     image = _estimate(level, _LEVELS).double()
     # Clipping at zero adds flux, and weighting by variance loses some.
-    lowest = -background / level.divisor
+    lowest = -level.base.double()
     flux = (exposure * (image - lowest)).sum().clamp(min=1e-300)
     image = lowest + (image - lowest) * (counts.sum() / flux).clamp(0.5, 2)
     return image.clamp(min=0) / unit

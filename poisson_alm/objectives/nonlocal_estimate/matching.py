@@ -13,6 +13,11 @@ REACH = 23
 _WINDOW = 3 * LANES
 _INDEX_BITS = 12
 _NEVER = np.int32(0x7F000000)
+# The window's places, nearest first; each place's rank in that order; and each rank's shift.
+_OFFSETS = np.arange(_WINDOW) - REACH
+_BY_NEARNESS = np.argsort(_OFFSETS[:, None] ** 2 + _OFFSETS**2, axis=None, kind="stable")
+_RANK = np.argsort(_BY_NEARNESS).astype(np.int32).reshape(_WINDOW, _WINDOW)
+_SHIFTS = np.stack(np.divmod(_BY_NEARNESS, _WINDOW), axis=1) - REACH
 
 
 def match(
@@ -23,17 +28,13 @@ def match(
     References start at every pair of `rows` and `columns`. Distances keep their 11 leading bits,
     and ties go to the nearer position, so that a flat guide gives a compact group.
     """
-    offsets = np.arange(_WINDOW) - REACH
-    squared = offsets[:, None] ** 2 + offsets**2
-    by_nearness = np.argsort(squared, axis=None, kind="stable")
-    rank = np.argsort(by_nearness).astype(np.int32).reshape(_WINDOW, _WINDOW)
     surround = F.pad(guide, (REACH, _WINDOW - REACH, REACH, REACH))
     if has_kernels(guide):
         arrays = (surround.numpy(), rows.numpy(), columns.numpy())
-        ranks = torch.from_numpy(_nearest(*arrays, rank, patch, group, reach))
+        ranks = torch.from_numpy(_nearest(*arrays, _RANK, patch, group, reach))
     else:
-        ranks = _nearest_torch(surround, rows, columns, rank, patch, group, reach)
-    shifts = torch.from_numpy(np.stack(np.divmod(by_nearness, _WINDOW), axis=1) - REACH)
+        ranks = _nearest_torch(surround, rows, columns, patch, group, reach)
+    shifts = torch.from_numpy(_SHIFTS)
     found = shifts.to(guide.device).index_select(0, ranks.flatten()).view(-1, group, 2)
     return found + torch.cartesian_prod(rows, columns)[:, None]
 
@@ -42,7 +43,6 @@ def _nearest_torch(
     surround: Tensor,
     rows: Tensor,
     columns: Tensor,
-    rank: np.ndarray,
     patch: int,
     group: int,
     reach: int,
@@ -56,7 +56,7 @@ def _nearest_torch(
         moved = surround[REACH + dy : REACH + dy + height].unfold(1, width, 1).transpose(0, 1)
         squares = (moved[REACH + shifts] - guide).square()
         distances = F.avg_pool2d(squares, patch, 1, divisor_override=1)[:, rows][:, :, columns]
-        order = torch.from_numpy(rank[REACH + dy]).to(guide.device)[REACH + shifts, None, None]
+        order = torch.from_numpy(_RANK[REACH + dy]).to(guide.device)[REACH + shifts, None, None]
         key = distances.view(torch.int32) >> _INDEX_BITS << _INDEX_BITS | order
         top = rows[:, None] + dy
         inside = (top >= 0) & (top <= height - patch) & (left >= 0) & (left <= width - patch)

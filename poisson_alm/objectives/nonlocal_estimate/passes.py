@@ -5,6 +5,7 @@ Tiles read beyond their edges and add into one picture, so they leave no seams.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -22,6 +23,12 @@ _TILE = 22  # reference patches along a tile's side
 _TILES_AT_ONCE = 32
 
 Filter = Collaborative | Ridge
+
+
+@cache
+def _taper(patch: int) -> np.ndarray:
+    """A patch counts for less at its rim."""
+    return np.kaiser(patch, 2.0).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -57,13 +64,11 @@ class Pass:
                 sums[(..., *window)] += part
         result, edge = torch.zeros_like(data), self.patch - 1
         for (totals, corners), (_, share) in zip(sums, self.filters, strict=True):
-            weights = separable_filter(F.pad(corners, (edge, 0, edge, 0)), self._taper.tolist())
+            weights = separable_filter(
+                F.pad(corners, (edge, 0, edge, 0)), _taper(self.patch).tolist()
+            )
             result.addcdiv_(totals, weights, value=share)
         return result
-
-    @property
-    def _taper(self) -> np.ndarray:
-        return np.kaiser(self.patch, 2.0).astype(np.float32)
 
     def _references(self, length: int, device: torch.device) -> tuple[Tensor, ...]:
         last = length - self.patch
@@ -74,7 +79,7 @@ class Pass:
         self, method: Filter, groups: Tensor, data: Tensor, pilot: Tensor, variance: Tensor
     ) -> Tensor:
         """(2, H, W): the weighted patches, and the weights at their corners."""
-        patch, (height, width), taper = self.patch, data.shape, self._taper
+        patch, (height, width), taper = self.patch, data.shape, _taper(self.patch)
         window = np.outer(taper, taper)
         if has_kernels(data):
             sums = np.zeros((2, height, width + LANES), np.float32)

@@ -1,0 +1,7 @@
+# A calibrated sCMOS camera.   poisson-alm denoise IN OUT --config configs/camera.yaml
+version: 1
+base: default
+detector:
+  gain: 2.17  # stored units per photon: one over a data sheet's 0.46 electrons per unit
+  offset: 100  # the stored value in the dark
+  read_noise: 3  # in stored units

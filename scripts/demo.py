@@ -1,0 +1,55 @@
+"""Denoise a generated sample, and draw it before and after."""
+
+import argparse
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+import poisson_alm as pa
+from poisson_alm import figures
+from poisson_alm.cli.printing import plain_errors, say
+from poisson_alm.config import Count, Positive, Section, validated, with_overrides
+from poisson_alm.experiments.measures import psnr
+from poisson_alm.samples import SAMPLES
+from poisson_alm.yaml_reader import read_yaml
+
+
+class Demo(Section):
+    version: Literal[1] = 1
+    sample: Literal["cells", "stars"] = "cells"
+    size: Count = 256
+    peak: Positive = 12
+    seed: int = 0
+    denoise: dict[str, Any] = {}
+    output: Path = Path("out/demo")
+
+
+def run(demo: Demo) -> None:
+    truth = demo.peak * SAMPLES[demo.sample](demo.size, demo.seed)
+    counts = np.random.default_rng(demo.seed).poisson(truth)
+    say("denoising; the first run also compiles the kernels")
+    result = pa.denoise(counts, demo.denoise)
+    pa.write_image(demo.output / "counts.tif", counts)
+    pa.write_image(demo.output / "result.tif", result.image)
+    titles = {
+        f"photon counts, {psnr(counts, truth):.1f} dB": counts,
+        f"poisson_alm, {psnr(result.image, truth):.1f} dB": result.image,
+        "truth": truth,
+    }
+    figures.save(figures.panels(titles, figures.display_scale(truth)), demo.output / "demo.png")
+    say(f"{result.status}, {result.violated} regions violated: see {demo.output / 'demo.png'}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("config", type=Path)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    arguments = parser.parse_args()
+    with plain_errors():
+        values = with_overrides(read_yaml(arguments.config), arguments.set)
+        run(validated(Demo, values, str(arguments.config)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,95 @@
+import pytest
+import yaml
+from commands import ROOT
+
+import poisson_alm as pa
+from poisson_alm.config import PRESETS
+
+TEXT = "base: almr\nsolver:\n  tolerance: 1e-2\n  penalty: 4e5\n  multiplier_bound: 4.0e5\n"
+
+
+def load(tmp_path, text):
+    path = tmp_path / "job.yaml"
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return pa.load_config(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_numbers_and_encodings(tmp_path, encoding, newline):
+    config = load(tmp_path, TEXT.replace("\n", newline).encode(encoding))
+    solver = {"tolerance": 0.01, "penalty": 400_000, "multiplier_bound": 400_000}
+    assert config == pa.load_config({"base": "almr", "solver": solver})
+    assert (config.padding, config.solver.kind) == (5, "nadam")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("paddin: 1", "unknown key 'paddin'.*'padding'"),
+        ("solver: {tua: 1}", "solver: unknown key 'tua'.*'tau'"),
+        ("gain: 2", "'detector.gain'"),
+        ("padding: 1\npadding: 2", "line 2.*'padding' is repeated"),
+        ("constraints: {alpha: 1.5}", "constraints.alpha: must be less than 1"),
+        ("constraints: {shape: disk}", "constraints.shape.*did you mean 'disc'"),
+        ("constraints: {scales: 9-3}", "constraints.scales"),
+        ("constraints: {scales: 1:30}", "constraints.scales"),
+        ("detector: {gain: 0}", "detector.gain: must be a positive number or 'auto'"),
+        ("detector: {gain: yes}", "detector.gain"),
+        ("detector: {offset: .nan}", "detector.offset"),
+        ("detector:\n  offset: 1,5", "detector.offset"),
+        ("base: smoth", "did you mean 'smooth'"),
+        ("version: 2", "upgrade"),
+        ("- a", "keys and values"),
+        ("padding: [", "line 1"),
+        ("padding: !!python/object/apply:os.getcwd []", "constructor"),
+        (b"# caf\xe9\n", "line 1.*UTF-8"),
+        ("#" * 1_000_001, "POISSON_ALM_MAX_CONFIG_BYTES"),
+        ("a: " + "[" * 5000, "POISSON_ALM_MAX_CONFIG_DEPTH"),
+        ("a: &a [*a]", "contains itself"),
+        (
+            "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60)),
+            "POISSON_ALM_MAX_CONFIG_NODES",
+        ),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_errors_name_the_key_and_the_fix(tmp_path, text, message):
+    with pytest.raises(pa.ConfigError, match=message):
+        load(tmp_path, text)
+
+
+def test_reading_limits_can_be_raised(tmp_path, monkeypatch):
+    monkeypatch.setenv("POISSON_ALM_MAX_CONFIG_BYTES", "2000000")
+    assert load(tmp_path, "#" * 1_000_001) == pa.load_config()
+
+
+@pytest.mark.parametrize(
+    ("scales", "sides"),
+    [
+        ("2-4", (2, 3, 4)),
+        ([4, 1, 4], (1, 4)),
+        ("1,3-4", (1, 3, 4)),
+        ("dyadic", (1, 2, 4, 8, 16, 32, 64)),
+    ],
+)
+def test_scales(scales, sides):
+    assert pa.load_config({"constraints": {"scales": scales}}).constraints.sides == sides
+
+
+def test_overrides_change_one_key_and_leading_zeros_are_decimal():
+    config = pa.load_config(pa.load_config("salmr"), ["solver.tau=9e-1", "padding=010"])
+    assert (config.solver.tau, config.solver.penalty, config.padding) == (0.9, 4e5, 10)
+    with pytest.raises(pa.ConfigError, match="KEY=VALUE"):
+        pa.load_config("default", ["padding"])
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_dumped_config_loads_as_itself(tmp_path, preset):
+    config = pa.load_config(preset)
+    assert load(tmp_path, yaml.safe_dump(config.model_dump(mode="json"))) == config
+
+
+def test_the_printed_settings_are_kept():
+    solver = pa.load_config(ROOT / "configs/paper_printed.yaml").solver
+    assert (solver.kind, solver.tau, solver.gamma, solver.penalty) == ("nadam", 0.9, 4, 4)

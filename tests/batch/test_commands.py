@@ -1,0 +1,53 @@
+import json
+
+import numpy as np
+import pytest
+import reference
+from commands import QUICK, run
+
+import poisson_alm as pa
+
+
+@pytest.fixture
+def files(tmp_path):
+    truth = reference.scene((30, 36), 100)
+    np.save(tmp_path / "counts.npy", reference.draw(truth))
+    truth[4:8, 25:29] += 80
+    pa.write_image(tmp_path / "candidate.tif", truth)
+    return tmp_path / "counts.npy", tmp_path / "candidate.tif"
+
+
+def test_audit_repair_and_audit_again(files, tmp_path):
+    result = run("audit", *files, "--json", tmp_path / "a.json", "--figure", tmp_path / "a.png")
+    assert result.exit_code == 1 and "too bright" in result.output
+    worst = json.loads((tmp_path / "a.json").read_text())["regions"][0]
+    assert [worst[key] for key in ("top", "left", "height", "width")] == [4, 25, 4, 4]
+    colours = pa.read_image(tmp_path / "a.png").data[..., :3]
+    assert (colours == (0xFF, 0x55, 0x33)).all(axis=-1).any()
+    assert run("repair", *files, tmp_path / "repaired.fits").exit_code == 0
+    result = run("audit", files[0], tmp_path / "repaired.fits")
+    assert result.exit_code == 0 and result.output.startswith("consistent")
+
+
+def test_unusable_arguments_exit_2(files, tmp_path):
+    np.save(tmp_path / "small.npy", np.ones((3, 3)))
+    for arguments, cause in (
+        (("audit", files[0], tmp_path / "small.npy"), "shape"),
+        (("audit", *files, "--json", files[0]), "never overwritten"),
+        (("repair", *files, files[1]), "never overwritten"),
+        (("repair", files[0], tmp_path / "small.npy", tmp_path / "b.npy"), "shape"),
+        (("denoise", files[0], tmp_path / "b.npy", "--config", "smoth"), "'smooth'"),
+        (("denoise", files[0], tmp_path / "b.npy", "--html"), "for a folder"),
+        (("denoise", files[0], tmp_path / "b.npy", "--checkpoint", files[1]), "checkpoint"),
+    ):
+        result = run(*arguments)
+        assert result.exit_code == 2 and cause in result.output
+    assert not (tmp_path / "b.npy").exists()
+
+
+def test_an_early_stop_exits_1_and_still_writes(files, tmp_path):
+    early = ("--set", "solver.max_iterations=1", "--set", "solver.steps=2")
+    result = run("denoise", files[0], tmp_path / "b.npy", *QUICK, *early, "--preview")
+    assert result.exit_code == 1 and "iteration limit, 0 violated" in result.output
+    assert run("audit", files[0], tmp_path / "b.npy", *QUICK).exit_code == 0
+    assert pa.read_image(tmp_path / "b.npy.preview.png").data.std() > 30

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+import reference
+import torch
+from scipy.ndimage import gaussian_filter
+
+import poisson_alm as pa
+from poisson_alm import samples
+from poisson_alm.objectives.nonlocal_estimate import passes
+from poisson_alm.objectives.nonlocal_estimate.filters import Collaborative, Ridge
+from poisson_alm.objectives.nonlocal_estimate.matching import match
+
+
+def test_matching_finds_the_nearest_patches(either_path):
+    guide = np.random.default_rng(0).integers(0, 6, (30, 41)).astype(np.float32)
+    rows, columns = torch.tensor([0, 11, 25]), torch.tensor([0, 7, 36])
+    found = match(torch.tensor(guide), rows, columns, 5, 16, 9).numpy()
+    patches = np.lib.stride_tricks.sliding_window_view(guide, (5, 5))
+    for group, (y, x) in zip(found, torch.cartesian_prod(rows, columns).tolist(), strict=True):
+        distances = np.square(patches - patches[y, x]).sum((2, 3))
+        window = distances[max(y - 9, 0) : y + 10, max(x - 9, 0) : x + 10]
+        assert tuple(group[0]) == (y, x) and len(set(map(tuple, group))) == 16
+        assert distances[tuple(group.T)].tolist() == np.sort(window, axis=None)[:16].tolist()
+
+
+def planes(shape):
+    truth = torch.tensor(reference.scene(shape)).float()
+    counts = torch.tensor(reference.draw(truth)).float()
+    return counts, counts, truth, truth
+
+
+@pytest.mark.parametrize("patch", [5, 8, 12])
+@pytest.mark.parametrize(
+    "method",
+    [Ridge(64, 1.0), Ridge(16, 1.4, 0.2), Collaborative(32, 0.8), Collaborative(16, 7.0, True)],
+)
+def test_filter_kernels_match_plain_torch(method, patch, monkeypatch):
+    one_pass = passes.Pass(patch, 4, [(method, 1.0)], reach=9)
+    fast = one_pass(*planes((31, 38)))
+    monkeypatch.setattr(passes, "has_kernels", lambda _: False)
+    torch.testing.assert_close(fast, one_pass(*planes((31, 38))), rtol=1e-3, atol=1e-2)
+
+
+def test_tiles_leave_no_seams(monkeypatch):
+    one_pass = passes.Pass(6, 4, [(Ridge(32, 1.0), 0.5), (Collaborative(16, 1.0), 0.5)], reach=7)
+    whole = one_pass(*planes((60, 70)))
+    monkeypatch.setattr(passes, "_TILE", 3)
+    torch.testing.assert_close(one_pass(*planes((60, 70))), whole, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("peak", [2, 30, 1000])
+@pytest.mark.parametrize("sample", [samples.cells, samples.stars])
+def test_default_beats_the_best_blur_and_keeps_the_flux(sample, peak):
+    truth = peak * sample(96, seed=5)
+    counts = reference.draw(truth)
+    result = pa.denoise(counts)
+    blurs = (
+        gaussian_filter(counts.astype(float), width) for width in (0.3, 0.5, 0.7, 1, 1.5, 2, 3)
+    )
+    assert reference.psnr(result.image, truth) > max(reference.psnr(b, truth) for b in blurs)
+    assert result.image.sum() == pytest.approx(counts.sum(), rel=0.01)
+    assert result.converged and reference.violations(counts, result.image, result.quantile) == 0
+
+
+def test_point_sources_keep_their_photons():
+    truth = np.full((64, 64), 0.3)
+    truth[20, 20], truth[45, 30] = 400, 60
+    counts = reference.draw(truth)
+    image = pa.denoise(counts).image
+    assert image[20, 20] == pytest.approx(counts[20, 20], rel=0.1)
+    assert image[44:47, 29:32].sum() == pytest.approx(counts[44:47, 29:32].sum(), rel=0.2)
+
+
+def test_the_whole_default_runs_on_plain_torch(monkeypatch):
+    counts = reference.draw(reference.scene((26, 30)))
+    fast = pa.denoise(counts).image
+    monkeypatch.setenv("POISSON_ALM_KERNELS", "0")
+    assert np.abs(pa.denoise(counts).image - fast).mean() < 0.05
+
+
+def test_result_does_not_depend_on_the_threads():
+    counts, before, images = (
+        reference.draw(reference.scene((100, 110))),
+        torch.get_num_threads(),
+        [],
+    )
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        images.append(pa.denoise(counts).image)
+        assert torch.get_num_threads() == threads
+    torch.set_num_threads(before)
+    assert (images[0] == images[1]).all()
