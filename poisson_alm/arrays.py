@@ -20,6 +20,7 @@ Index = tuple[int, ...]
 
 def numeric(values: Any, name: str) -> Array:
     """An array or tensor of real numbers, without a copy where possible."""
+    array: Array
     if isinstance(values, Tensor):
         real, array = not values.is_complex(), values.detach()
     else:
@@ -29,7 +30,7 @@ def numeric(values: Any, name: str) -> Array:
             array = values if np.ma.isMaskedArray(values) else np.asarray(values)
         except ValueError as error:
             raise InputError(f"{name} is not a rectangular array: {error}") from None
-        real = array.dtype.kind in "buif"  # type: ignore[attr-defined]
+        real = array.dtype.kind in "buif"
     if not real:
         kind = {"U": "text", "S": "text"}.get(getattr(array.dtype, "kind", ""), array.dtype)
         raise InputError(f"{name} must hold real numbers, not values of dtype {kind}")
@@ -123,6 +124,6 @@ def _fitted(array: Array, shape: Sequence[int], name: str) -> Array:
     extra = len(sizes) - len(shape)
     if any(n not in (1, full) for n, full in zip(sizes, (1,) * extra + tuple(shape), strict=True)):
         raise InputError(
-            f"the {name} has shape {tuple(array.shape)}, which does not fit counts of {tuple(shape)}"
+            f"the {name} has shape {tuple(array.shape)}, and the counts {tuple(shape)}"
         )
     return array.reshape(sizes[extra:])

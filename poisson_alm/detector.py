@@ -109,8 +109,9 @@ def _check_units(values: Tensor, lossy: bool, notes: Notes) -> None:
     elif bool((positive != positive.round()).any()):
         seen = "lie between 0 and 1" if positive.max() <= 1 else "are not whole numbers"
         notes["units"] = f"the values {seen}, so they are not photon counts: {_NAME_THE_GAIN}"
-    elif curve := noise_curve(values.clamp(min=0).cpu().numpy()):
-        if not 1 / _FAR_FROM_POISSON < curve.dispersion < _FAR_FROM_POISSON:
+    else:
+        curve = noise_curve(values.clamp(min=0).cpu().numpy())
+        if curve and not 1 / _FAR_FROM_POISSON < curve.dispersion < _FAR_FROM_POISSON:
             notes["units"] = (
                 f"the noise variance is {curve.dispersion:.3g} times the mean, so these are not "
                 f"photon counts (estimated gain {curve.line(0, 0)[0]:.3g}): {_NAME_THE_GAIN}"
@@ -128,7 +129,7 @@ def _estimated(
     curve = noise_curve(values.cpu().numpy())
     if curve is None:
         raise InputError(
-            "detector.gain 'auto' needs about 32 x 32 noisy pixels or more: give the gain as a number"
+            "detector.gain 'auto' needs 32 x 32 noisy pixels or more: give the gain as a number"
         )
     gain, intercept, fitted = curve.line(offset, read_noise)
     if not fitted:

@@ -30,7 +30,7 @@ from .certified.loss import WorkingSetLoss
 from .certified.primal_dual import PrimalDualSolver
 from .certified.restoration import restore
 from .certified.start import blurred_counts, feasible_constant
-from .config import Config, ConstraintsConfig
+from .config import Config, ConstraintsConfig, SolverConfig
 from .errors import ConfigError, InputError
 from .multiscale import (
     MultiscaleConstraints,
@@ -118,23 +118,23 @@ class Problem:
             return self._solve()
 
     def _solve(self) -> Outcome:
-        feasible = self.feasible
-        objective = self._objective()
-        outcome = None
-        darkest = torch.zeros_like(feasible.centre)
-        if feasible.holds_centre or not feasible.scan(darkest, sign=+1).violated:
-            outcome = self._run(objective, feasible, self.checkpoint)
-        if outcome is None or (outcome.violated and self._restores and not feasible.holds_centre):
-            outcome = self._below_background(objective, first_attempt=outcome is None)
-        return outcome
+        feasible, objective = self.feasible, self._objective()
+        checkpoint = self.checkpoint
+        if feasible.holds_centre or not self._outshone(torch.zeros_like(feasible.centre)):
+            outcome = self._run(objective, feasible, checkpoint)
+            unrestored = self.config.solver.kind == "nadam" and not self.config.solver.restore
+            if not outcome.violated or feasible.holds_centre or unrestored:
+                return outcome
+            checkpoint = None  # it holds the run that has just failed
+        return self._below_background(objective, checkpoint)
+
+    def _outshone(self, darkest: Tensor) -> int:
+        """The regions in which even the darkest image expects too many photons."""
+        return self.feasible.scan(darkest, sign=+1).violated
 
     def unpadded(self, image: Tensor) -> Tensor:
         (height, width), padding = self.observation.counts.shape, self.config.padding
         return image[padding : padding + height, padding : padding + width]
-
-    @property
-    def _restores(self) -> bool:
-        return self.config.solver.restore or self.config.solver.kind != "nadam"
 
     def _objective(self) -> TensorMap:
         objective = self.objective
@@ -147,45 +147,43 @@ class Problem:
             return objective
         return _UserObjective(objective, self.feasible.centre)
 
-    def _below_background(self, objective: TensorMap, first_attempt: bool) -> Outcome:
+    def _below_background(self, objective: TensorMap, checkpoint: Path | None) -> Outcome:
         """No u >= 0 was found that fits, so let u go down to where nothing is expected at all.
 
         Read noise explains values below the offset. What lies lower still is clipped, and the
-        regions that then fail are reported.
+        regions that then fail are reported. NAdam has no other floor, so the working set does this.
         """
-        observation = self.feasible.observation
-        zeros = torch.zeros_like(observation.counts)
-        lowered = replace(self.feasible, floor=observation.image_for(zeros))
-        working_set = replace(self, config=self.config.model_copy(update=self._working_set_solver))
-        outcome = working_set._run(objective, lowered, self.checkpoint if first_attempt else None)
-        if bool((outcome.image >= 0).all()):
-            return outcome
+        feasible, observation = self.feasible, self.feasible.observation
         assert observation.background is not None
+        problem = self
+        if self.config.solver.kind == "nadam":
+            problem = replace(
+                self, config=self.config.model_copy(update={"solver": SolverConfig()})
+            )
+        lowest = observation.image_for(torch.zeros_like(observation.counts))
+        outcome = problem._run(objective, replace(feasible, floor=lowest), checkpoint)
         floor = observation.image_for((observation.background - self.read_variance).clamp(min=0))
         floor = self.storage.rounded(floor.clamp(max=0), +1)
         image = outcome.image.clamp(min=floor)
         if torch.equal(image, outcome.image):
             note = "some areas are darker than detector.offset allows, so the result dips below it"
-            return outcome._replace(notes=(note,))
-        image, violated = restore(replace(self.feasible, floor=floor), image)
-        value = float(objective(image))
-        if not violated:  # the bound for the lower floor holds for this one too
-            lower = None if outcome.gap is None else outcome.objective * (1 - outcome.gap)
-            gap = None if lower is None else max(0.0, 1 - lower / max(value, 1e-300))
-            return Outcome(image, Status.ITERATION_LIMIT, value, gap, 0, outcome.history)
-        image = outcome.image.clamp(min=floor)
-        violated = self.feasible.scan(image).violated
-        note = (
-            f"the background alone is brighter than the counts allow in {violated:,} regions: "
-            "check detector.background and detector.offset"
-        )
-        value = float(objective(image))
+            return outcome._replace(notes=(note,) if image.min() < 0 else ())
+        outshone = self._outshone(floor)
+        if not outshone:
+            restored, violated = restore(replace(feasible, floor=floor), image)
+            if not violated:  # the bound for the lower floor holds for this one too
+                value, gap = float(objective(restored)), outcome.gap
+                if gap is not None:
+                    gap = max(0.0, 1 - outcome.objective * (1 - gap) / max(value, 1e-300))
+                return Outcome(restored, Status.ITERATION_LIMIT, value, gap, 0, outcome.history)
+        cause = "the background leaves no room for an image that fits the counts"
+        if outshone:
+            cause = (
+                f"the background alone is brighter than the counts allow in {outshone:,} regions"
+            )
+        note = f"{cause}: check detector.background and detector.offset; audit shows where"
+        value, violated = float(objective(image)), feasible.scan(image).violated
         return Outcome(image, Status.INFEASIBLE, value, None, violated, outcome.history, (note,))
-
-    @property
-    def _working_set_solver(self) -> dict[str, object]:
-        solver = self.config.solver
-        return {"solver": solver if solver.kind == "working_set" else type(solver)()}
 
     def _run(self, objective: TensorMap, feasible: FeasibleSet, checkpoint: Path | None) -> Outcome:
         if self.config.solver.kind == "nadam":
@@ -275,7 +273,7 @@ class Problem:
         ).fit()
 
     def _identity(self, objective: TensorMap) -> str:
-        """What a checkpoint must agree on. Changing this refuses the checkpoints that users hold."""
+        """What a checkpoint must agree on. A change here refuses users' checkpoints."""
         config, observation, storage = self.config, self.observation, self.storage
         constraints = config.constraints
         named = f"{config.objective.kind} {config.objective.theta}"

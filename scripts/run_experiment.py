@@ -11,9 +11,7 @@ from poisson_alm.experiments.settings import load_experiment
 
 
 def show(run: Run) -> None:
-    say(
-        f"{run['image']}, draw {run['draw']}, {run['method']}: {run['status']}, {run['objective']:.5g}"
-    )
+    say(f"{run['image']}, draw {run['draw']}, {run['method']}: {run['status']}")
 
 
 def main() -> None:

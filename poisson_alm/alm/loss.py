@@ -51,7 +51,7 @@ def recording_gradients() -> Iterator[None]:
 
 
 class AugmentedLagrangianLoss(nn.Module):
-    """L(x, v, w) = f(x) + sum(max(0, v + rho g(x))^2 - v^2) / (2 rho) + <w, h(x)> + rho |h(x)|^2 / 2.
+    """L(x, v, w) = f + sum(max(0, v + rho g)^2 - v^2) / (2 rho) + <w, h> + rho |h|^2 / 2.
 
     Args:
         objective: f, which returns a scalar.

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
+from .loss import AugmentedLagrangianLoss, Box
 from .subproblem import Solution, Subproblem
 
 
@@ -44,7 +46,8 @@ class NAdamSolver:
         reach = 0.0
         for step in range(steps):
             optimiser.param_groups[0]["lr"] = size = step_size * self.anneal ** (step / steps)
-            x.grad = loss.gradient(x, problem.multipliers, problem.penalty, k, problem.generator)
+            gradient = loss.gradient(x, problem.multipliers, problem.penalty, k, problem.generator)
+            x.grad = _along_the_set(gradient, x, size, loss)
             optimiser.step()
             x.copy_(loss.project(x))
             reach += size
@@ -52,3 +55,17 @@ class NAdamSolver:
         # reach was still travelling.
         travelling = float((x - problem.start).abs().max()) > reach / 2
         return Solution(x.detach(), unfinished=self.wait_for_rest and travelling)
+
+
+def _along_the_set(
+    gradient: Tensor, x: Tensor, step_size: float, loss: AugmentedLagrangianLoss
+) -> Tensor:
+    """The part of the gradient that C lets x follow.
+
+    NAdam scales each coordinate on its own, so a push against a slanted or curved wall would turn
+    into a slide along it, and come to rest at the wrong point. A box has no such wall.
+    """
+    if loss.projection is None or isinstance(loss.projection, Box):
+        return gradient
+    length = step_size / gradient.abs().max().clamp(min=1e-20)
+    return (x - loss.project(x - length * gradient)) / length

@@ -1,7 +1,7 @@
 """What the trainer knows between iterations, and what it returns."""
 
 from dataclasses import dataclass
-from enum import Enum
+from enum import StrEnum
 from typing import Any
 
 from torch import Tensor
@@ -19,7 +19,7 @@ _ADVICE = {
 }
 
 
-class Status(str, Enum):
+class Status(StrEnum):
     """Why a run stopped. It compares equal to its lower-case name."""
 
     RUNNING = "running"
@@ -35,6 +35,9 @@ class Status(str, Enum):
 
     def __str__(self) -> str:
         return self.message
+
+    def __format__(self, specification: str) -> str:
+        return format(self.message, specification)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ from ..config import Config
 from ..denoising import Job, Result, axis_notes
 from ..detector import Notes, check_same_shape
 from ..errors import InputError
-from ..io import Header, Source, open_image, read_image, write_frames
+from ..io import Header, Source, open_image, write_frames
+from ..io.source import assemble, frames_of
 
 # (planes done, planes in all, outer iteration of the current plane)
 Progress = Callable[[int, int, int], object]
@@ -72,6 +73,15 @@ def _planes(source: Source, name: str) -> Iterator[list[tuple[Index, np.ndarray]
         yield [((*index, *sample), planes[sample]) for sample in np.ndindex(planes.shape[:-2])]
 
 
+def _laid_out_like(candidate: Source, header: Header) -> Source:
+    """A format that does not name its axes may hold the candidate's colours last too."""
+    own = candidate.header
+    if own.shape == header.shape and own.planes_shape != header.planes_shape:
+        return Source(header, frames_of(assemble(candidate.frames, own), header))
+    check_same_shape(header.planes_shape, own.planes_shape)
+    return candidate
+
+
 def process_file(
     source: Path,
     target: Path,
@@ -90,7 +100,7 @@ def process_file(
         candidates = None
         if candidate:
             given = stack.enter_context(open_image(candidate, None, config.limits))
-            check_same_shape(header.planes_shape, given.header.planes_shape)
+            given = _laid_out_like(given, header)
             candidates = (plane for frame in _planes(given, "the candidate") for _, plane in frame)
         stack.enter_context(_naming(source))
         total = math.prod(header.planes_shape[:-2])
@@ -147,24 +157,18 @@ def audit_files(
     counts: Path, candidate: Path, config: Config, report_path: Path | None, figure: Path | None
 ) -> AuditReport:
     """Audit one file against another; write the report as JSON, and draw its worst plane."""
-    images = (
-        read_image(counts, config.input.image, limits=config.limits),
-        read_image(candidate, limits=config.limits),
-    )
-    header, other = (Header(image.data.shape, image.axes, image.metadata) for image in images)
-    values, proposed = header.as_planes(images[0].data), other.as_planes(images[1].data)
-    check_same_shape(values.shape, proposed.shape)
+    with open_image(counts, config.input.image, config.limits) as (header, frames):
+        values = header.as_planes(assemble(frames, header))
+    with open_image(candidate, None, config.limits) as given:
+        notes = [*header.metadata["notes"], *given.header.metadata["notes"]]
+        other, frames = _laid_out_like(given, header)
+        proposed = other.as_planes(assemble(frames, other))
     if header.metadata.get("alpha"):  # as missing pixels
         alpha = [header.is_alpha(index) for index in np.ndindex(values.shape[:-2])]
         hidden = np.broadcast_to(np.reshape(alpha, (*values.shape[:-2], 1, 1)), values.shape)
         values = np.ma.masked_array(values, hidden)
     report = audit(values, proposed, config)
-    read = [
-        f"{path.name}: {note}"
-        for path, image in zip((counts, candidate), images, strict=True)
-        for note in image.metadata["notes"]
-    ]
-    report = replace(report, notes=(*read, *report.notes))
+    report = replace(report, notes=(*notes, *report.notes))
     if report_path:
         write_text(report_path, json.dumps(report.to_dict(), indent=1))
     if figure:

@@ -22,7 +22,8 @@ _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1"><title>poisson_alm run</title>
 <style>
 body { font: 15px system-ui, sans-serif; margin: 1.5rem; background: #f5f5f7; color: #1c1c1e }
-main { display: grid; gap: 1rem; grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)) }
+main { display: grid; gap: 1rem;
+       grid-template-columns: repeat(auto-fill, minmax(min(100%, 480px), 1fr)) }
 article { background: white; padding: .8rem; border-radius: 6px; overflow-wrap: anywhere }
 article.bad { outline: 2px solid #c62828 }
 h2 { font-size: 1rem; margin: 0 } p { margin: .4rem 0 } .note { color: #7a4b00; font-size: 13px }

@@ -43,6 +43,7 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         self.lower_bound = 0.0 if self.has_bound else -math.inf
         self.best: Tensor | None = None
         self.best_value = self.last_value = math.inf
+        self.margin = 10 * tolerance
         self.rounding = 0.0  # what storing the image may add to the objective
         self.dual: Tensor | None = None  # the objective's dual variable, set by the solver
         self.idle = start.new_zeros(0, dtype=torch.long)
@@ -99,7 +100,7 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         return (x, violated) if self.best is None else (self.best, 0)
 
     def get_extra_state(self) -> dict[str, Any]:
-        names = ("lower_bound", "best", "best_value", "last_value", "rounding", "idle")
+        names = ("lower_bound", "best", "best_value", "last_value", "rounding", "margin", "idle")
         return {name: getattr(self, name) for name in names}
 
     def set_extra_state(self, state: Any) -> None:
@@ -137,8 +138,10 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         """A margin d raises the optimum by about d * sum(multipliers)."""
         rows, feasible = self.inequalities, self.feasible
         budget = _MARGIN_SHARE * self.tolerance * self._size(value)
-        margin = min(_LARGEST_MARGIN, budget / max(float(multipliers.sum()), 1e-300))
+        affordable = budget / max(float(multipliers.sum()), 1e-300)
+        # That estimate fails while the multipliers are near 0, so the margin may only double.
+        self.margin = min(_LARGEST_MARGIN, affordable, max(2 * self.margin, 1e-7))
         spacing = feasible.observation.expose(feasible.storage.spacing(x))
         rounding = (rows.sums(spacing).abs() / (rows.pixels.sqrt() * rows.width)).clamp(max=0.25)
-        rows.margin = rounding.clamp(min=margin)
+        rows.margin = rounding.clamp(min=self.margin)
         self.rounding = 4 * float(multipliers @ rounding)

@@ -21,7 +21,8 @@ class Steps(NamedTuple):
     """One subproblem's updates, with w the signed multiplier of a region's sum:
 
     u <- clamp((u - pixel_step * (pull + exposure * spread(w))) * shrink)
-    w <- sign * max(0, sign * (row_keep * w + row_step * sums(exposure * (2 u_new - u)) + row_shift))
+    w <- row_keep * w + row_step * sums(exposure * (2 u_new - u)) + row_shift, or 0 if its sign
+         is not the row's
     """
 
     pixel_step: Tensor

@@ -25,7 +25,7 @@ def restore(
     if known is not None:
         rows.set_extra_state(known.get_extra_state())
     for attempt in range(_ROUNDS if feasible.holds_centre else 3 * _ROUNDS):
-        image = settle(feasible, image, rows, clearance=min(1e-5 * 2.0**attempt, 0.02))
+        image = settle(feasible, image, rows, clearance=min(1e-6 * 2.0**attempt, 0.02))
         found = feasible.scan(image)
         if not found.violated:
             return image, 0
@@ -42,7 +42,7 @@ def restore(
 
 
 def settle(
-    feasible: FeasibleSet, image: Tensor, rows: WorkingSet, clearance: float = 1e-5
+    feasible: FeasibleSet, image: Tensor, rows: WorkingSet, clearance: float = 1e-6
 ) -> Tensor:
     """Sweep over the violated rows, aiming `clearance` times their width inside the bounds."""
     image = feasible.storable(image)
@@ -75,7 +75,8 @@ def _sweep(
     each = (rows.rows[chosen], goal[chosen], clearance * rows.width[chosen])
     planes = (image, exposure, base, box.lower, box.upper)
     if has_kernels(image):
-        _sweep_kernel(*(t.numpy() for t in (*each, *planes)), regions.boxes, regions.box_starts)
+        arrays = [t.numpy() for t in (*each, *planes)] + [regions.boxes, regions.box_starts]
+        _sweep_kernel(*arrays)
         return
     for (scale, top, left, sign), bound, extra in zip(*(t.tolist() for t in each), strict=True):
         footprint = regions.footprints[scale]

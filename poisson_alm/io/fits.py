@@ -18,8 +18,8 @@ from ..errors import InputError
 from .source import Header, Source, assemble, check_size, stack_axes
 
 # Cards that describe the input's bytes or its place in the file.
-_STALE = ("CHECKSUM", "DATASUM", "BLANK", "BZERO", "BSCALE", "DATAMIN", "DATAMAX", "INHERIT")
-_STALE += ("NEXTEND", "ZBLANK", "ZHECKSUM", "ZDATASUM")
+_STALE = {"CHECKSUM", "DATASUM", "BLANK", "BZERO", "BSCALE", "DATAMIN", "DATAMAX", "INHERIT"}
+_STALE |= {"NEXTEND", "ZBLANK", "ZHECKSUM", "ZDATASUM"}
 # Extensions that a header's sky coordinates refer to.
 _DISTORTION_TABLES = ("WCSDVARR", "D2IMARR", "WCS-TAB", "WCS-TABLE")
 
@@ -124,9 +124,12 @@ def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Seq
     elif path.suffix.lower() == ".gz":
         with tempfile.TemporaryDirectory(prefix=path.name, dir=path.parent) as folder:
             _stream(plain := Path(folder, "image.fits"), cards, frames, tables)
-            with plain.open("rb") as source, path.open("wb") as raw:
-                with gzip.GzipFile("", "wb", 6, raw, mtime=0) as packed:
-                    shutil.copyfileobj(source, packed)
+            with (
+                plain.open("rb") as source,
+                path.open("wb") as raw,
+                gzip.GzipFile("", "wb", 6, raw, mtime=0) as packed,
+            ):
+                shutil.copyfileobj(source, packed)
     else:
         _stream(path, cards, frames, tables)
 

@@ -62,7 +62,7 @@ def _choose(file: tifffile.TiffFile, wanted: int | str | None) -> tuple[int, lis
 
 
 def _ome_metadata(xml: str, index: int) -> dict[str, Any]:
-    """Pixel sizes, channels and the planes' times and positions, as tifffile's writer takes them."""
+    """Pixel sizes, channels, and planes' times and positions, as tifffile's writer takes them."""
     image = ElementTree.fromstring(xml).findall("{*}Image")[index]
     pixels = image.findall("{*}Pixels")[0]
     kept: dict[str, Any] = {key: pixels.get(key) for key in _OME_PIXELS if pixels.get(key)}

@@ -35,7 +35,7 @@ class Scan(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _neighbourhoods(regions: RegionSystem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The scales ordered by group, where each group starts, and its cell's log2 height and width."""
+    """The scales in order of group, each group's start, and its cell's log2 height and width."""
     half_octaves = np.floor(2 * np.log2(regions.extents) + 1e-9).astype(np.int64)
     groups, group_of = np.unique(half_octaves, axis=0, return_inverse=True)
     group_of = group_of.reshape(-1)

@@ -138,7 +138,7 @@ def _affine_weights(
 
 @fast_kernel
 def _divergences(sums: np.ndarray, pixels: float, counts: np.ndarray, etas: np.ndarray) -> None:
-    """eta(Z_B, u_B). Unlike `log`, the series of ln(z / m) = 2 artanh(t) uses vector instructions."""
+    """eta(Z_B, u_B). Unlike `log`, the series of ln(z / m) = 2 artanh(t) vectorises."""
     share, far = 1 / pixels, False
     for x in range(len(sums)):
         m, z = sums[x] * share, counts[x]

@@ -71,7 +71,7 @@ class SplitObjective(nn.Module):
     gap_tolerance = 1e-4
 
     def metric(self, noise: Tensor, unit: float) -> Metric:
-        """`noise` is each pixel's standard deviation, and `unit` one photon, in the image's units."""
+        """`noise` is each pixel's standard deviation and `unit` one photon, in image units."""
         raise NotImplementedError
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:

@@ -35,12 +35,12 @@ def problem(equalities, projection):
 @pytest.mark.parametrize(("equalities", "box"), [(False, False), (True, False), (True, True)])
 def test_solution_and_multipliers_match_cvxpy(solver, equalities, box):
     x = cp.Variable(5)
-    constraints = [A @ x <= 0.5] + [E @ x == 0.2] * equalities + [cp.abs(x) <= 0.6] * box
+    constraints = [A @ x <= 0.5] + [E @ x == 0.2] * equalities + [cp.abs(x) <= 0.9] * box
     cp.Problem(cp.Minimize(cp.sum_squares(x - TARGET)), constraints).solve(cp.CLARABEL)
-    loss = problem(equalities, Box(-0.6, 0.6) if box else None)
+    loss = problem(equalities, Box(-0.9, 0.9) if box else None)
     result = ALMTrainer(loss, ZEROS, solver, ALMSettings(tolerance=1e-5)).fit()
     assert result.converged
-    assert constraints[0].dual_value.max() > 0.1
+    assert all(np.abs(constraint.dual_value).max() > 0.1 for constraint in constraints)
     np.testing.assert_allclose(result.x, x.value, atol=1e-3)
     np.testing.assert_allclose(result.multipliers.inequality, constraints[0].dual_value, atol=1e-2)
     if equalities:

@@ -82,7 +82,9 @@ def test_every_preset_takes_exposure_and_background(preset, level):
     assert result.converged or quick
     assert result.image.mean() == pytest.approx(truth.mean(), rel=0.15)
     if preset == "default":
-        assert reference.psnr(result.image, truth) > 27
+        assert reference.psnr(result.image, truth) > 7 + reference.psnr(
+            (counts - background) / exposure, truth
+        )
 
 
 def test_maps_come_from_files_and_serve_audit_and_repair(tmp_path):

@@ -105,7 +105,7 @@ def test_an_output_inside_the_input_and_the_maps_are_not_read_as_images(tmp_path
 
 def test_a_second_run_redoes_only_what_changed(tmp_path):
     fill(folder := tmp_path / "in", "a.npy", "b.npy", "c.npy", "d.npy")
-    np.save(sky := tmp_path / "sky.npy", np.zeros(12))
+    np.save(sky := tmp_path / "sky.npy", np.zeros((1, 12)))
     output = tmp_path / "out"
 
     def redone(*options):
@@ -121,7 +121,7 @@ def test_a_second_run_redoes_only_what_changed(tmp_path):
     (output / "b.npy").unlink()
     os.truncate(output / "c.npy", 200)
     assert redone() == {"a.npy", "b.npy", "c.npy"}
-    np.save(sky, np.full(12, 0.1))
+    np.save(sky, np.full((1, 12), 0.1))
     assert len(redone()) == len(redone("--set", "constraints.alpha=0.2")) == 4
 
 

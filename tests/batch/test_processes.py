@@ -98,7 +98,10 @@ def test_help_and_config_errors_do_not_load_torch():
 import sys
 from poisson_alm.cli import app
 for arguments in (["--help"], ["denoise", "--help"], ["denoise", "a", "b", "--set", "paddin=1"]):
-    print(app(arguments, standalone_mode=False), "torch" in sys.modules, file=sys.stderr)
+    try:
+        app(arguments)
+    except SystemExit as end:
+        print(end.code, "torch" in sys.modules, file=sys.stderr)
 """
     lines = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
     assert [line for line in lines.splitlines() if "error" not in line] == ["0 False"] * 2 + [

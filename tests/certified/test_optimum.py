@@ -149,17 +149,19 @@ def test_unrestored_nadam_reports_its_violations(shape, either_path):
 
 @pytest.mark.parametrize("preset", ["sobolev", "smooth"])
 def test_kernels_take_the_same_steps_as_plain_torch(preset, monkeypatch):
-    counts, images = reference.draw(reference.scene((20, 27))), []
+    jitter = np.random.default_rng(0).random((20, 27))  # the two scans break ties differently
+    counts, images = reference.draw(reference.scene((20, 27))) + jitter, []
     for kernels in "10":
         monkeypatch.setenv("POISSON_ALM_KERNELS", kernels)
         config = {
             "base": preset,
+            "padding": 0,
             "constraints": {"scales": [1, 3]},
             "solver": {"max_iterations": 1},
         }
         with pytest.warns(pa.PoissonWarning):
-            images.append(pa.denoise(counts, config).image)
-    np.testing.assert_allclose(*images, atol=2e-2)
+            pa.denoise(counts, config, callbacks=[lambda state: images.append(state.x)])
+    np.testing.assert_allclose(*images, atol=1e-4)
 
 
 def test_flat_noise_gives_a_flat_image_with_no_gap():

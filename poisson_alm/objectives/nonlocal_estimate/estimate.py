@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...multiscale import Observation
+from ...multiscale.divergence import divergence
 from .filters import Collaborative, Ridge
 from .passes import Filter, Pass, separable_filter
 from .recipes import Recipe, recipe_for
@@ -22,6 +23,7 @@ _SMALLEST_SIDE = 24  # enough for a full group of the largest patches
 _LEVELS = 4
 _LEAST_EXPOSURE = 0.02  # of the mean; below it a pixel leans on its neighbours
 _LEAST_VARIANCE = 0.01
+_SOURCE_WIDTH, _SOURCE_SIGMAS = 1.2, 3.2
 _FIRST_PASSES = (
     Pass(7, 3, [(Collaborative(16, 2.6**2, hard=True), 0.4)]),
     Pass(9, 4, [(Ridge(16, 1.4, loading=0.2), 0.6)]),
@@ -106,6 +108,20 @@ def _first_estimate(level: _Level, coarse: Tensor) -> Tensor:
     return _unbiased_inverse(first + second) - level.base
 
 
+def _with_sources(level: _Level, image: Tensor) -> Tensor:
+    """Give back the compact excesses that the image has lost: patches smear a faint star.
+
+    A Gaussian of width w averages like a region of 4 pi w^2 pixels, on which T^2 is tested.
+    """
+    observed = _blur(level.counts, _SOURCE_WIDTH).clamp(min=1e-9)
+    expected = _blur(level.exposure * image + level.background, _SOURCE_WIDTH).clamp(min=1e-4)
+    score = 8 * math.pi * _SOURCE_WIDTH**2 * divergence(observed, expected)
+    kept = (1 - (_SOURCE_SIGMAS**2 / score.clamp(min=1e-9)) ** 2).clamp(min=0) * (
+        observed > expected
+    )
+    return image + (2 * _blur(kept, 1.0)).clamp(max=1) * (observed - expected) / level.divisor
+
+
 def _denoise_level(level: _Level, coarse: Tensor, recipe: Recipe) -> Tensor:
     base = level.base
 
@@ -114,6 +130,7 @@ def _denoise_level(level: _Level, coarse: Tensor, recipe: Recipe) -> Tensor:
         return torch.lerp(coarse, image, local / (local + count)).clamp(min=-base)
 
     image = coarse_where_dark(_first_estimate(level, coarse), recipe.trust)
+    image = _with_sources(level, image)
     filters: list[tuple[Filter, float]] = [
         (Collaborative(32, recipe.wiener_strength), recipe.wiener_share)
     ]
@@ -129,7 +146,7 @@ def _denoise_level(level: _Level, coarse: Tensor, recipe: Recipe) -> Tensor:
         image = image.clamp(min=-base)
     # Patches cannot see noise that is wider than they are; the coarser level could.
     image = image + recipe.coarse_share * _blur(coarse - image, recipe.coarse_width)
-    return coarse_where_dark(image, recipe.keep)
+    return _with_sources(level, coarse_where_dark(image, recipe.keep))
 
 
 def _estimate(level: _Level, levels: int) -> Tensor:

@@ -67,7 +67,7 @@ def _nearest_torch(
 
 @finite_kernel
 def _smallest(keys: np.ndarray, count: int, kept: np.ndarray, out: np.ndarray) -> None:
-    """The `count` smallest of distinct non-negative keys, in order, without a branch to mispredict."""
+    """The `count` smallest of distinct non-negative keys, in order, with few branches."""
     low, high = np.int32(0), _NEVER
     while high - low > 1:  # bisect until few keys are left
         middle, below = np.int32(low + (high - low) // 2), np.int32(0)

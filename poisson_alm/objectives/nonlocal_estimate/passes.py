@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
@@ -61,7 +62,7 @@ class Pass:
 
         for first in range(0, len(tiles), _TILES_AT_ONCE):
             for window, part in in_threads(run, tiles[first : first + _TILES_AT_ONCE]):
-                sums[(..., *window)] += part
+                sums[:, :, window[0], window[1]] += part
         result, edge = torch.zeros_like(data), self.patch - 1
         for (totals, corners), (_, share) in zip(sums, self.filters, strict=True):
             weights = separable_filter(
@@ -84,7 +85,12 @@ class Pass:
         if has_kernels(data):
             sums = np.zeros((2, height, width + LANES), np.float32)
             planes = (F.pad(plane, (0, LANES)).numpy() for plane in (data, pilot, variance))
-            shared = (*planes, groups.numpy(), np.pad(window, ((0, 0), (0, LANES - patch))), *sums)
+            shared: Any = (
+                *planes,
+                groups.numpy(),
+                np.pad(window, ((0, 0), (0, LANES - patch))),
+                *sums,
+            )
             if isinstance(method, Ridge):
                 filter_kernels.ridge(*shared, method.group, method.strength, method.loading)
             else:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from ..._kernels import finite_kernel
 
@@ -30,6 +30,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _lanes = _Lanes()
+intrinsic: Any = extending.intrinsic  # callers leave out the first parameter, the typing context
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
