@@ -92,10 +92,10 @@ class Pass:
                 *sums,
             )
             if isinstance(method, Ridge):
-                filter_kernels.ridge(*shared, method.group, method.strength, method.loading)
+                filter_kernels.ridge(*shared + (method.group, method.strength, method.loading))
             else:
                 bases = (haar_basis(method.group), cosine_basis(patch))
-                filter_kernels.collaborative(*shared, *bases, method.strength, method.hard)
+                filter_kernels.collaborative(*shared + bases + (method.strength, method.hard))
             return torch.from_numpy(sums)[..., :width]
         top, left = groups[:, : method.group].unbind(-1)
         steps = torch.arange(patch, device=data.device)

@@ -1,0 +1,93 @@
+"""What the benchmarks share: their data, the yardstick, timing and tables."""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+import poisson_alm as pa
+from poisson_alm.experiments.runs import read_clean
+
+Value = TypeVar("Value")
+
+
+class Data:
+    """The files that docs/benchmarks.md lists, anywhere below one folder."""
+
+    def __init__(self, folder: Path):
+        self.folder = folder
+
+    def paths(self, pattern: str) -> list[Path]:
+        paths = sorted(self.folder.rglob(pattern))
+        if not paths:
+            raise SystemExit(f"no {pattern} below {self.folder}: see docs/benchmarks.md")
+        return paths
+
+    def clean(self, name: str) -> np.ndarray:
+        return read_clean(self.paths(f"*{name}*.png")[0])
+
+    def stored(self, name: str) -> np.ndarray:
+        return pa.read_image(self.paths(f"*{name}*")[0]).data
+
+
+def at_peak(image: np.ndarray, peak: float) -> np.ndarray:
+    return image * (peak / image.max())
+
+
+def draw(truth: np.ndarray, seed: int = 0) -> np.ndarray:
+    return np.random.default_rng(seed).poisson(truth)
+
+
+def stabilised(denoiser: Callable[[np.ndarray], np.ndarray], counts: np.ndarray) -> np.ndarray:
+    """Anscombe's transform, a denoiser for unit Gaussian noise, and the unbiased inverse."""
+    root = np.sqrt(1.5)
+    d = np.maximum(denoiser(2 * np.sqrt(np.maximum(counts, 0) + 3 / 8)), root)
+    return np.maximum(d**2 / 4 + root / 4 / d - 11 / 8 / d**2 + 5 * root / 8 / d**3 - 1 / 8, 0)
+
+
+def anscombe_bm3d(counts: np.ndarray) -> np.ndarray:
+    import bm3d
+
+    return stabilised(lambda image: bm3d.bm3d(image, 1.0), counts)
+
+
+def timed(function: Callable[..., Value], *arguments: object) -> tuple[Value, float]:
+    started = time.perf_counter()
+    return function(*arguments), time.perf_counter() - started
+
+
+def measured_process(*arguments: object) -> tuple[str, float, float]:
+    """A fresh Python's output, its seconds, and its peak memory in MB (on Linux)."""
+    started = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        assert process.stdout
+        output = process.stdout.read().decode()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(command)} failed")
+    return output, time.perf_counter() - started, usage.ru_maxrss / 1024
+
+
+def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, a row at a time."""
+    print("\n| " + " | ".join(titles) + " |\n|" + " --- |" * len(titles))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def main(description: str | None, parts: Mapping[str, Callable[[Data], None]]) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder of images: see docs/benchmarks.md")
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", pa.PoissonWarning)  # the tables show each status
+    for name in arguments.only:
+        parts[name](Data(arguments.data))
