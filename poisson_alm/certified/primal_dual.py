@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,11 +10,14 @@ from torch import Tensor
 
 from .._kernels import has_kernels
 from ..alm import Solution, Subproblem
+from ..multiscale.observation import Observation, expected_counts
 from ..objectives.splitting import Dual, Metric, SplitObjective
 from . import primal_dual_kernels as kernels
 from .loss import WorkingSetLoss
 
 _RELAXATION = 1.9
+_PLAIN_SUBPROBLEMS = 3  # while the iterates are on their way, their mean only lags
+_SAMPLES = 8  # iterates in a mean
 _GROWTH = 0.04  # later subproblems get more steps: the working set has settled by then
 
 
@@ -52,22 +56,29 @@ class PrimalDualSolver:
         if loss.converged:
             return Solution(x, multipliers=problem.multipliers, state=problem.state)
         rows, observation = loss.inequalities, loss.feasible.observation
-        unit = 1 / observation.mean_exposure
-        noise = (observation.expected(x).clamp(min=0) + 1e-5).sqrt() * unit
-        if observation.exposure is not None:
-            noise = noise / (observation.exposure * unit).clamp(min=0.05)
-        metric = loss.objective.metric(noise, unit)
+        metric = loss.objective.metric(x, _noise(observation, x), 1 / observation.mean_exposure)
         correction = problem.state.get("correction", 1.0)
         scale = metric.scale * correction
         dual = loss.objective.dual(problem.state.get("dual"), x, scale)
 
         count = math.ceil((self.steps or metric.steps) * (1 + _GROWTH * problem.iteration))
-        relaxations = [_RELAXATION] * (count - 1) + [1.0]  # a plain step ends inside the bounds
+        u, weights = x.clone(), problem.multipliers.inequality * rows.sign / rows.width
         steps = _step_sizes(problem, loss, metric, scale)
-        u = x.clone()
-        weights = problem.multipliers.inequality * rows.sign / rows.width
-        iterate = _iterate_with_kernels if has_kernels(x) else _iterate
-        iterate(loss, steps, dual, u, weights, relaxations)
+        iterate = partial(
+            _iterate_with_kernels if has_kernels(x) else _iterate, loss, steps, dual, u, weights
+        )
+        if metric.averaged and problem.iteration >= _PLAIN_SUBPROBLEMS:
+            parts = (u, weights, dual.variable, dual.pull)
+            means = [torch.zeros_like(part) for part in parts]
+            for _ in range(_SAMPLES):
+                iterate([_RELAXATION] * math.ceil(count / _SAMPLES))
+                for mean, part in zip(means, parts, strict=True):
+                    mean.add_(part, alpha=1 / _SAMPLES)
+            for mean, part in zip(means, parts, strict=True):
+                part.copy_(mean)
+            iterate([1.0] * 3)
+        else:
+            iterate([_RELAXATION] * (count - 1) + [1.0])  # a plain step ends inside the bounds
 
         if metric.adaptive and "dual" in problem.state:
             # Steps are balanced when the image and the dual variable move equally far in them.
@@ -81,6 +92,15 @@ class PrimalDualSolver:
             multipliers=problem.multipliers._replace(inequality=multipliers),
             state={"dual": dual.variable, "correction": correction},
         )
+
+
+def _noise(observation: Observation, image: Tensor) -> Tensor:
+    """Each pixel's standard deviation in the image's units; a missing one gets the mean exposure."""
+    exposure, mean = observation.exposure, observation.mean_exposure
+    if exposure is not None:
+        exposure = torch.where(exposure > 0, exposure.clamp(min=0.05 * mean), mean)
+    noise = (expected_counts(image, exposure, observation.background).clamp(min=0) + 1e-5).sqrt()
+    return noise if exposure is None else noise / exposure
 
 
 def _step_sizes(problem: Subproblem, loss: WorkingSetLoss, metric: Metric, scale: Tensor) -> Steps:

@@ -18,7 +18,7 @@ class Distance(SplitObjective):
     def forward(self, image: Tensor) -> Tensor:
         return (image - self.target).square().sum()
 
-    def metric(self, noise: Tensor, unit: float) -> Metric:
+    def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         return quadratic_metric(noise, 1.0)
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:

@@ -52,7 +52,7 @@ class Sobolev(SplitObjective):
     def gradient(self, image: Tensor) -> Tensor:
         return 2 * _filter(image, self._weights(image).to(image.dtype))
 
-    def metric(self, noise: Tensor, unit: float) -> Metric:
+    def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         weights = self._weights(noise)
         if weights.max() < _NEARLY_FLAT:
             return quadratic_metric(noise, float(weights.mean()))

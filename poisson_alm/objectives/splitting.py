@@ -26,6 +26,7 @@ class Metric:
         load: the absolute column sum of K, or a little damping where there is no K.
         steps: primal-dual steps between two scans.
         adaptive: `scale` is one value, a guess, which the solver corrects as it goes.
+        averaged: without curvature the iterates circle the solution, so their mean is taken.
     """
 
     scale: Tensor
@@ -35,6 +36,7 @@ class Metric:
     steps: int
     curvature: float = 0.0
     adaptive: bool = False
+    averaged: bool = False
 
 
 class Dual(NamedTuple):
@@ -70,7 +72,7 @@ class SplitObjective(nn.Module):
 
     gap_tolerance = 1e-4
 
-    def metric(self, noise: Tensor, unit: float) -> Metric:
+    def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         """`noise` is each pixel's standard deviation and `unit` one photon, in image units."""
         raise NotImplementedError
 

@@ -38,9 +38,12 @@ class TotalVariation(NormObjective):
         potential = idctn(dctn(pull.cpu().numpy()) / eigenvalues)
         return self.transform(torch.from_numpy(potential).to(pull.device))
 
-    def metric(self, noise: Tensor, unit: float) -> Metric:
-        scale = (noise.square() + 0.1 * unit**2).sqrt() / 2.5
-        return Metric(scale, load=4.0, strength=1.0, falloff=0.5, steps=80)
+    def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
+        noise = (noise.square() + 0.1 * unit**2).sqrt()
+        # A nearly flat image needs short steps, and one of high contrast long ones.
+        contrast = (image.var(correction=0) / noise.square().mean()).sqrt().clamp(1e-3, 100)
+        scale = noise * contrast**0.35 / 2.5
+        return Metric(scale, load=4.0, strength=1.0, falloff=0.5, steps=80, averaged=True)
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
         y = image.new_zeros((2, *image.shape)) if variable is None else variable.clone()

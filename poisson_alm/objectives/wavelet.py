@@ -81,9 +81,11 @@ class WaveletL1(NormObjective):
     def preimage(self, pull: Tensor) -> Tensor:
         return haar(pull)
 
-    def metric(self, noise: Tensor, unit: float) -> Metric:
+    def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         scale = torch.full_like(noise, float(noise.square().mean().sqrt()))
-        return Metric(scale, load=1.0, strength=1.0, falloff=0.5, steps=50, adaptive=True)
+        return Metric(
+            scale, load=1.0, strength=1.0, falloff=0.5, steps=50, adaptive=True, averaged=True
+        )
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
         y = torch.zeros_like(image) if variable is None else variable.clone()

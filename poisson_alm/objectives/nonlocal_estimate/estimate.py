@@ -17,13 +17,15 @@ from ...multiscale import Observation
 from ...multiscale.divergence import divergence
 from .filters import Collaborative, Ridge
 from .passes import Filter, Pass, separable_filter
-from .recipes import Recipe, recipe_for
+from .recipes import recipe_for
 
 _SMALLEST_SIDE = 24  # enough for a full group of the largest patches
 _LEVELS = 4
 _LEAST_EXPOSURE = 0.02  # of the mean; below it a pixel leans on its neighbours
+_MATCHING_NOISE = 0.15  # the share of the noise that matching sees, with the detail in it
+_ALIKE = 0.09  # a mean squared difference of bright patches that noise alone explains
 _LEAST_VARIANCE = 0.01
-_SOURCE_WIDTH, _SOURCE_SIGMAS = 1.2, 3.2
+_SOURCE_WIDTH = 1.2
 _FIRST_PASSES = (
     Pass(7, 3, [(Collaborative(16, 2.6**2, hard=True), 0.4)]),
     Pass(9, 4, [(Ridge(16, 1.4, loading=0.2), 0.6)]),
@@ -108,7 +110,7 @@ def _first_estimate(level: _Level, coarse: Tensor) -> Tensor:
     return _unbiased_inverse(first + second) - level.base
 
 
-def _with_sources(level: _Level, image: Tensor) -> Tensor:
+def _with_sources(level: _Level, image: Tensor, sigmas: float) -> Tensor:
     """Give back the compact excesses that the image has lost: patches smear a faint star.
 
     A Gaussian of width w averages like a region of 4 pi w^2 pixels, on which T^2 is tested.
@@ -116,37 +118,39 @@ def _with_sources(level: _Level, image: Tensor) -> Tensor:
     observed = _blur(level.counts, _SOURCE_WIDTH).clamp(min=1e-9)
     expected = _blur(level.exposure * image + level.background, _SOURCE_WIDTH).clamp(min=1e-4)
     score = 8 * math.pi * _SOURCE_WIDTH**2 * divergence(observed, expected)
-    kept = (1 - (_SOURCE_SIGMAS**2 / score.clamp(min=1e-9)) ** 2).clamp(min=0) * (
-        observed > expected
-    )
+    kept = (1 - (sigmas**2 / score.clamp(min=1e-9)) ** 2).clamp(min=0) * (observed > expected)
     return image + (2 * _blur(kept, 1.0)).clamp(max=1) * (observed - expected) / level.divisor
 
 
-def _denoise_level(level: _Level, coarse: Tensor, recipe: Recipe) -> Tensor:
-    base = level.base
+def _denoise_level(level: _Level, coarse: Tensor) -> Tensor:
+    base, brightness = level.base, _brightness(level)
+    recipe = recipe_for(brightness)
 
     def coarse_where_dark(image: Tensor, count: float) -> Tensor:
         local = (torch.maximum(coarse, _blur(image, 1.0)) + base).clamp(min=0)
         return torch.lerp(coarse, image, local / (local + count)).clamp(min=-base)
 
     image = coarse_where_dark(_first_estimate(level, coarse), recipe.trust)
-    image = _with_sources(level, image)
+    image = _with_sources(level, image, sigmas=3.3)
     filters: list[tuple[Filter, float]] = [
         (Collaborative(32, recipe.wiener_strength), recipe.wiener_share)
     ]
     if recipe.wiener_share < 1:
         filters.append((Ridge(64, 1.0), 1 - recipe.wiener_share))
+    alike = _ALIKE * brightness / (brightness + 3)
     for patch, feedback, strength in zip(
         recipe.patches, recipe.feedback, recipe.strengths, strict=True
     ):
         expected, noise = image + base, level.residual(image)
-        guide = _anscombe(expected + recipe.matching_noise * expected / (expected + 2) * noise)
+        guide = _anscombe(expected + _MATCHING_NOISE * expected / (expected + 2) * noise)
         variance = strength * feedback**2 * (expected + _LEAST_VARIANCE) / level.divisor
-        image = Pass(patch, 4, filters)(guide, image + feedback * noise, image, variance)
+        image = Pass(patch, 4, filters, alike=alike)(
+            guide, image + feedback * noise, image, variance
+        )
         image = image.clamp(min=-base)
     # Patches cannot see noise that is wider than they are; the coarser level could.
     image = image + recipe.coarse_share * _blur(coarse - image, recipe.coarse_width)
-    return _with_sources(level, coarse_where_dark(image, recipe.keep))
+    return _with_sources(level, coarse_where_dark(image, recipe.keep), sigmas=3.8)
 
 
 def _estimate(level: _Level, levels: int) -> Tensor:
@@ -158,7 +162,7 @@ def _estimate(level: _Level, levels: int) -> Tensor:
         coarse = _enlarge(_estimate(level.binned(), levels - 1), level.counts.shape)
     else:
         coarse = _smooth(level, 2.0)
-    return _denoise_level(level, coarse, recipe_for(_brightness(level)))[:height, :width]
+    return _denoise_level(level, coarse)[:height, :width]
 
 
 def nonlocal_estimate(observation: Observation) -> Tensor:

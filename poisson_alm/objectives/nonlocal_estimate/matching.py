@@ -13,27 +13,37 @@ REACH = 23
 _WINDOW = 3 * LANES
 _INDEX_BITS = 12
 _NEVER = np.int32(0x7F000000)
-# The window's places, nearest first; each place's rank in that order; and each rank's shift.
-_OFFSETS = np.arange(_WINDOW) - REACH
-_BY_NEARNESS = np.argsort(_OFFSETS[:, None] ** 2 + _OFFSETS**2, axis=None, kind="stable")
-_RANK = np.argsort(_BY_NEARNESS).astype(np.int32).reshape(_WINDOW, _WINDOW)
-_SHIFTS = np.stack(np.divmod(_BY_NEARNESS, _WINDOW), axis=1) - REACH
+# The window's places, the centre first and the rest shuffled; each place's rank in that order; and
+# each rank's shift. RandomState's stream is the same in every NumPy.
+_CENTRE = REACH * _WINDOW + REACH
+_OTHERS = np.random.RandomState(0).permutation(np.delete(np.arange(_WINDOW**2), _CENTRE))
+_ORDER = np.append(_CENTRE, _OTHERS)
+_RANK = np.argsort(_ORDER).astype(np.int32).reshape(_WINDOW, _WINDOW)
+_SHIFTS = np.stack(np.divmod(_ORDER, _WINDOW), axis=1) - REACH
 
 
 def match(
-    guide: Tensor, rows: Tensor, columns: Tensor, patch: int, group: int, reach: int
+    guide: Tensor,
+    rows: Tensor,
+    columns: Tensor,
+    patch: int,
+    group: int,
+    reach: int,
+    alike: float = 0.0,
 ) -> Tensor:
     """(references, group, 2): the corners of each reference's nearest patches, itself first.
 
-    References start at every pair of `rows` and `columns`. Distances keep their 11 leading bits,
-    and ties go to the nearer position, so that a flat guide gives a compact group.
+    References start at every pair of `rows` and `columns`. Distances keep their 11 leading bits.
+    Patches whose mean squared difference is below `alike` tie, and ties are spread over the
+    window: choosing among them would pick out patterns in the noise, and draw them as stripes.
     """
     surround = F.pad(guide, (REACH, _WINDOW - REACH, REACH, REACH))
+    floor = int(np.float32(alike * patch**2).view(np.int32))
     if has_kernels(guide):
         arrays = (surround.numpy(), rows.numpy(), columns.numpy())
-        ranks = torch.from_numpy(_nearest(*arrays, _RANK, patch, group, reach))
+        ranks = torch.from_numpy(_nearest(*arrays, _RANK, patch, group, reach, floor))
     else:
-        ranks = _nearest_torch(surround, rows, columns, patch, group, reach)
+        ranks = _nearest_torch(surround, rows, columns, patch, group, reach, floor)
     shifts = torch.from_numpy(_SHIFTS)
     found = shifts.to(guide.device).index_select(0, ranks.flatten()).view(-1, group, 2)
     return found + torch.cartesian_prod(rows, columns)[:, None]
@@ -46,6 +56,7 @@ def _nearest_torch(
     patch: int,
     group: int,
     reach: int,
+    floor: int,
 ) -> Tensor:
     height, width = surround.shape[0] - 2 * REACH, surround.shape[1] - _WINDOW
     guide = surround[REACH : REACH + height, REACH : REACH + width]
@@ -57,7 +68,7 @@ def _nearest_torch(
         squares = (moved[REACH + shifts] - guide).square()
         distances = F.avg_pool2d(squares, patch, 1, divisor_override=1)[:, rows][:, :, columns]
         order = torch.from_numpy(_RANK[REACH + dy]).to(guide.device)[REACH + shifts, None, None]
-        key = distances.view(torch.int32) >> _INDEX_BITS << _INDEX_BITS | order
+        key = distances.view(torch.int32).clamp(min=floor) >> _INDEX_BITS << _INDEX_BITS | order
         top = rows[:, None] + dy
         inside = (top >= 0) & (top <= height - patch) & (left >= 0) & (left <= width - patch)
         keys.append(torch.where(inside, key, int(_NEVER)).flatten(1))
@@ -103,6 +114,7 @@ def _nearest(
     patch: int,
     group: int,
     reach: int,
+    floor: int,
 ) -> np.ndarray:
     height, width = surround.shape[0] - 2 * REACH, surround.shape[1] - _WINDOW
     first, span = columns[0], columns[-1] + patch - columns[0]
@@ -117,6 +129,7 @@ def _nearest(
             if abs(dx) > reach or not 0 <= columns[c] + dx <= width - patch:
                 barred[c, lane::_WINDOW] = _NEVER
     result = np.empty((len(rows) * len(columns), group), np.int32)
+    least = np.int32(floor)
     one, minus = splat(1.0), splat(-1.0)
     for r in range(len(rows)):
         y = rows[r]
@@ -144,6 +157,7 @@ def _nearest(
         for c in range(len(columns)):
             value, place, bar = bits[c, start:], order[start:], barred[c, start:]
             for i in range(count):
-                keys[i] = (value[i] & np.int32(-1 << _INDEX_BITS)) | place[i] | bar[i]
+                distance = value[i] if value[i] > least else least
+                keys[i] = (distance & np.int32(-1 << _INDEX_BITS)) | place[i] | bar[i]
             _smallest(keys[:count], group, kept, result[r * len(columns) + c])
     return result

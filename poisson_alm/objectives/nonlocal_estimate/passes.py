@@ -40,6 +40,7 @@ class Pass:
     stride: int
     filters: Sequence[tuple[Filter, float]]
     reach: int = 19
+    alike: float = 0.0
 
     def __call__(self, guide: Tensor, data: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
         """Denoise `data`, whose pixels have this variance, grouping by `guide`. All are float32."""
@@ -56,7 +57,7 @@ class Pass:
             )
             rows, columns = (starts - part.start for starts, part in zip(tile, window, strict=True))
             size = max(method.group for method, _ in self.filters)
-            groups = match(guide[window], rows, columns, self.patch, size, self.reach)
+            groups = match(guide[window], rows, columns, self.patch, size, self.reach, self.alike)
             planes = (data[window], pilot[window], variance[window])
             return window, torch.stack([self._apply(f, groups, *planes) for f, _ in self.filters])
 
