@@ -78,6 +78,7 @@ Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
+Version = Annotated[Whole, Field(ge=1, le=CONFIG_VERSION)]
 Map = Annotated[
     NonNegative | str | None,
     BeforeValidator(_path_to_text),
@@ -169,7 +170,7 @@ class LimitsConfig(Section):
 class Config(Section):
     """Every setting of a run. Build one with `load_config`; docs/config.md lists the keys."""
 
-    version: Literal[1] = 1
+    version: Version = 1
     padding: Annotated[Whole, Field(ge=0, le=1024)] = 0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     constraints: ConstraintsConfig = ConstraintsConfig()
@@ -267,9 +268,9 @@ def _preset(name: str) -> dict[str, Any]:
 
 def _on_base(values: Mapping[str, Any], source: str) -> dict[str, Any]:
     changes = dict(values)
-    base = changes.pop("base", None)
-    if base is None:
+    if "base" not in changes:
         return changes
+    base = changes.pop("base")
     if base not in PRESETS:
         raise ConfigError(
             f"{source}: base: no preset is named {base!r}: {suggestion(base, PRESETS)}"

@@ -85,7 +85,12 @@ def parse_yaml(text: str, source: str) -> Any:
         raise
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ConfigError(f"{source}{line}: {error.problem}") from None
+        hint = (
+            " (use plain spaces, not tabs or no-break spaces)"
+            if re.search("[\t\xa0]", text)
+            else ""
+        )
+        raise ConfigError(f"{source}{line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise ConfigError(f"{source} is not valid YAML: {str(error).splitlines()[0]}") from None
 
@@ -106,7 +111,7 @@ def _decode(content: bytes, path: Path) -> str:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    """The mapping in a YAML file; an empty file is an empty one."""
+    """The mapping in a YAML file. An empty file is refused: a failed copy leaves one."""
     size, too_large = _limit("BYTES")
     try:
         with path.open("rb") as file:
@@ -116,6 +121,6 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if len(content) > size:
         raise ConfigError(f"{path}: its size in bytes exceeds {too_large}")
     values = parse_yaml(_decode(content, path), str(path))
-    if not isinstance(values, dict | None):
+    if not isinstance(values, dict):
         raise ConfigError(f"{path} must hold keys and values, such as 'base: smooth'")
-    return values or {}
+    return values

@@ -1,6 +1,5 @@
 """Denoise a generated sample, and draw it before and after."""
 
-import argparse
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,14 +8,15 @@ import numpy as np
 import poisson_alm as pa
 from poisson_alm import figures
 from poisson_alm.cli.printing import plain_errors, say
-from poisson_alm.config import Count, Positive, Section, validated, with_overrides
+from poisson_alm.cli.scripts import yaml_arguments
+from poisson_alm.config import Count, Positive, Section, Version, validated, with_overrides
 from poisson_alm.experiments.measures import psnr
 from poisson_alm.samples import SAMPLES
 from poisson_alm.yaml_reader import read_yaml
 
 
 class Demo(Section):
-    version: Literal[1] = 1
+    version: Version = 1
     sample: Literal["cells", "stars"] = "cells"
     size: Count = 256
     peak: Positive = 12
@@ -42,13 +42,10 @@ def run(demo: Demo) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("config", type=Path)
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
-    arguments = parser.parse_args()
+    path, overrides = yaml_arguments(__doc__)
     with plain_errors():
-        values = with_overrides(read_yaml(arguments.config), arguments.set)
-        run(validated(Demo, values, str(arguments.config)))
+        values = with_overrides(read_yaml(path), overrides)
+        run(validated(Demo, values, str(path)))
 
 
 if __name__ == "__main__":

@@ -101,8 +101,8 @@ class AugmentedLagrangianLoss(nn.Module):
         """The gradient in x. Override it to sample constraints, drawing from `generator`."""
         return value_and_gradient(lambda point: self(point, multipliers, penalty), x)[1]
 
-    def review(self, x: Tensor, multipliers: Multipliers) -> Review:
-        """Called after each multiplier update. Override it to change the constraints in use."""
+    def review(self, x: Tensor, value: float, g: Tensor, multipliers: Multipliers) -> Review:
+        """Called with f(x) and g(x) after each multiplier update; it may change the constraints."""
         return Review(multipliers, None, {})
 
 

@@ -189,9 +189,8 @@ class ALMTrainer:
 
         error = rules.error_measure(g, h, estimates.inequality, state.penalty)
         violation = rules.violation(g, h)
-        review = self.loss.review(
-            x, solution.multipliers or rules.update_multipliers(g, h, estimates, state.penalty)
-        )
+        updated = solution.multipliers or rules.update_multipliers(g, h, estimates, state.penalty)
+        review = self.loss.review(x, objective, g, updated)
         record = {
             "iteration": state.iteration + 1,
             "objective": objective,

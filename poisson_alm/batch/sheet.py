@@ -74,7 +74,7 @@ def write_sheet(entries: Sequence[Entry], folder: Path, output: Path, config: Co
         ):
             facts, pictures = entry["status"].replace("_", " "), ""
             if entry["output"]:
-                gap = "no gap" if entry["gap"] is None else f"gap {entry['gap']:.1e}"
+                gap = "no gap" if entry["gap"] is None else f"gap {entry['gap']:.2g}"
                 facts += f", {entry['violated']:,} violated, {gap}, {entry['seconds']:.1f} s"
                 pictures = _pictures(entry, folder, output, config)
             style = "" if entry["status"] == "converged" else ' class="bad"'

@@ -78,6 +78,6 @@ class Task:
                 **summary,
             }
         except (InputError, OSError) as error:
-            return self.failure(str(error))
+            return self.failure(str(error).removeprefix(f"{source.name}: "))
         except Exception as error:
             return self.failure(f"{type(error).__name__}: {error}")

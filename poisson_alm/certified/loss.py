@@ -67,11 +67,11 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
     def converged(self) -> bool:
         return self.best is not None and self._close(self.best_value)
 
-    def review(self, x: Tensor, multipliers: Multipliers) -> Review:
+    def review(self, x: Tensor, value: float, g: Tensor, multipliers: Multipliers) -> Review:
         rows, active = self.inequalities, multipliers.inequality
         figures = {}
         if not self.converged:
-            value, g = float(self.objective(x)), rows.violation(x)
+            g = g - rows.margin
             self._raise_bound(x, active, g)
             found = self.feasible.scan(x)
             active = self._revise(found.worst, active, g)

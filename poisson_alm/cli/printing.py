@@ -68,7 +68,7 @@ def verdict(summary: dict[str, Any], estimated_gain: bool) -> str:
     planes = summary["planes"]
     parts = [summary["status"].replace("_", " "), f"{summary['violated']:,} violated"]
     if summary["gap"] is not None:
-        parts.append(f"gap {summary['gap']:.1e}")
+        parts.append(f"gap {summary['gap']:.2g}")
     if len(planes) > 1:
         parts.append(f"{len(planes):,} planes")
     if estimated_gain:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -11,6 +11,7 @@ from ..config import (
     Count,
     Positive,
     Section,
+    Version,
     Whole,
     check_version,
     load_config,
@@ -22,16 +23,9 @@ from ..yaml_reader import read_yaml
 
 
 class Experiment(Section):
-    """Attributes:
-    images: a folder of clean grey images; the generated samples if None.
-    patterns: which of the folder's files to use.
-    sample_size: the side of the generated samples.
-    peak: each image is scaled to this peak count; None takes its values as the intensities.
-    methods: presets' names, or names with a config each.
-    settings: changes to every method's config.
-    """
+    """What to run; docs/paper.md lists the keys."""
 
-    version: Literal[1] = 1
+    version: Version = 1
     output: str = "out/experiment"
     images: str | None = None
     patterns: tuple[str, ...] = ("*",)

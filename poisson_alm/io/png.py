@@ -1,5 +1,6 @@
 """PNG, through imagecodecs: Pillow cuts 16-bit colour to 8 bits without a word."""
 
+import logging
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,9 @@ from .source import Header, Source, check_size
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY = 0
+
+# libpng says this of every interlaced file, and then decodes it correctly.
+logging.getLogger("imagecodecs").addFilter(lambda entry: "Interlace" not in entry.getMessage())
 
 
 @contextmanager

@@ -83,7 +83,7 @@ class Sobolev(SplitObjective):
         pull = variable if variable is not None and variable.numel() else gradient
         free = residual - tilt.absorbed(pull + tilt.slope)
         loss = min(float(_energy(free, 0.25 / weights)), -tilt.minimum(residual))
-        return tilt.offset + float(self(tilt.point)) - loss
+        return tilt.offset + float((tilt.point * gradient).sum()) / 2 - loss
 
     def _weights(self, image: Tensor) -> Tensor:
         return _weights(tuple(image.shape[-2:]), self.theta, image.device)

@@ -40,6 +40,9 @@ def test_numbers_and_encodings(tmp_path, encoding, newline):
         ("detector:\n  offset: 1,5", "detector.offset"),
         ("base: smoth", "did you mean 'smooth'"),
         ("version: 2", "upgrade"),
+        ("", "keys and values"),
+        ("base:", "no preset"),
+        ("solver:\n\ttau: 0.5", "line 2.*tabs"),
         ("- a", "keys and values"),
         ("padding: [", "line 1"),
         ("padding: !!python/object/apply:os.getcwd []", "constructor"),
@@ -61,7 +64,7 @@ def test_errors_name_the_key_and_the_fix(tmp_path, text, message):
 
 def test_reading_limits_can_be_raised(tmp_path, monkeypatch):
     monkeypatch.setenv("POISSON_ALM_MAX_CONFIG_BYTES", "2000000")
-    assert load(tmp_path, "#" * 1_000_001) == pa.load_config()
+    assert load(tmp_path, "base: default " + "#" * 1_000_001) == pa.load_config()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,73 @@
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import reference
+from commands import ROOT, run
+
+import poisson_alm as pa
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    """The files that the examples name."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "configs", "configs")
+    truth = reference.scene((48, 48))
+    counts = reference.draw(truth)
+    files = dict.fromkeys(("counts.tif", "counts.fits", "raw/a.tif", "raw/b/c.tif"), counts)
+    files |= {"candidate.tif": truth, "camera.tif": 4 * counts + 100}
+    files |= {"exposure.fits": np.full_like(truth, 100), "background.fits": np.ones_like(truth)}
+    for name, values in files.items():
+        pa.write_image(name, values)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_as_written_and_links_lead_somewhere(page, workplace, tmp_path):
+    text, namespace = page.read_text(), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(code, namespace)
+        elif language == "yaml":
+            (tmp_path / "example.yaml").write_text(code)
+            pa.load_config("example.yaml")
+        elif language == "sh":
+            for program, *arguments in (
+                shlex.split(line, comments=True) for line in code.splitlines()
+            ):
+                if program == "poisson-alm":
+                    assert run(*arguments).exit_code == 0, arguments
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_the_config_reference_has_every_key():
+    listed = set(re.findall(r"^\| `([a-z_.]+)`", (ROOT / "docs/config.md").read_text(), re.M))
+    keys = set()
+    for name, value in pa.load_config().model_dump().items():
+        keys |= {f"{name}.{key}" for key in value} if isinstance(value, dict) else {name}
+    assert listed == keys
+
+
+def test_shipped_configs_load_and_the_demo_draws(workplace, monkeypatch):
+    from poisson_alm.experiments.settings import load_experiment
+
+    assert pa.load_config("configs/camera.yaml").detector.offset == 100
+    assert pa.load_config("configs/more_detail.yaml").constraints.detail > 0
+    assert len(load_experiment(ROOT / "configs/paper_experiment.yaml").configs()) == 4
+    monkeypatch.setattr(sys, "argv", ["demo.py", "configs/demo.yaml", "--set", "size=48"])
+    runpy.run_path(str(ROOT / "scripts/demo.py"), run_name="__main__")
+    assert pa.read_image("out/demo/demo.png").data.std() > 30
+    assert pa.audit(
+        *(pa.read_image(f"out/demo/{n}.tif").data for n in ("counts", "result"))
+    ).consistent

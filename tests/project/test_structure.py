@@ -1,0 +1,100 @@
+import ast
+import importlib
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from commands import ROOT, run
+
+import poisson_alm as pa
+
+LAYERS = (
+    "errors _atomic _kernels samples",
+    "yaml_reader",
+    "config",
+    "io",
+    "alm",
+    "multiscale",
+    "objectives",
+    "certified",
+    "solving gain arrays",
+    "detector",
+    "denoising",
+    "auditing module",
+    "transforms datasets figures",
+    "batch",
+    "experiments",
+    "cli",
+    "__init__ __main__",
+)
+PUBLIC = {
+    "": "ALMSettings ALMTrainer AuditReport AugmentedLagrangianLoss CheckpointError Config "
+    "ConfigError Image InputError MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
+    "PoissonWarning Region Result Status audit denoise denoise_lazy load_config read_image repair "
+    "write_image",
+    ".alm": "ALMResult ALMSettings ALMState ALMTrainer AugmentedLagrangianLoss Box LBFGSSolver "
+    "Multipliers NAdamSolver Solution Status Subproblem SubproblemSolver",
+    ".multiscale": "BoxAverage MultiscaleConstraints MultiscaleLoss Observation RegionSystem "
+    "StochasticLoss calibrated_quantile simulate_quantile summed_area_table",
+    ".objectives": "Distance L2 Sobolev TotalVariation WaveletL1",
+    ".transforms": "Denoise PoissonNoise",
+    ".datasets": "CountsFolder",
+}
+
+
+def test_imports_run_one_way():
+    rank = {name: row for row, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "poisson_alm").rglob("*.py"):
+        parts = path.relative_to(ROOT / "poisson_alm").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
+                text = ast.unparse(node)
+                assert not any(name in text for name in ("poisson_alm", "bm3d", "deepinv")), path
+            elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                for name in {name.split(".")[0] for name in names} - {"__version__", parts[0]}:
+                    assert rank[name] < rank[parts[0]], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("part", PUBLIC)
+def test_public_names_are_deliberate(part):
+    module = importlib.import_module(f"poisson_alm{part}")
+    assert sorted(module.__all__) == PUBLIC[part].split()
+    assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    ignore = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(ROOT / "poisson_alm", tmp_path / "poisson_alm", ignore=ignore)
+    # A file in the folder's place stops even root, whom permissions would not.
+    (blocked := package / "multiscale/__pycache__").touch()
+    environment = {**os.environ, "HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}
+    environment.pop("NUMBA_CACHE_DIR", None)
+    program = (
+        "import numpy, poisson_alm.multiscale.table_kernels as k;"
+        "print(k.__file__, k.summed_area_table(numpy.ones((2, 3)))[-1, -1])"
+    )
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment)
+    assert output.decode().split() == [str(package / "multiscale/table_kernels.py"), "6.0"]
+
+
+def test_files_stored_by_version_1_still_open(tmp_path):
+    stored = shutil.copytree(ROOT / "tests/fixtures/v1", tmp_path / "v1")
+    config = pa.load_config(stored / "config.yaml")
+    assert (config.objective.kind, config.constraints.sides) == ("tv", (1, 2, 3, 4))
+    result = run("denoise", stored / "in", stored / "results", "--config", stored / "config.yaml")
+    assert result.exit_code == 0 and "1 of 1 images are already done" in result.output
+
+    counts = np.load(stored / "in/counts.npy")
+    for name, settings in (
+        ("working_set", []),
+        ("nadam", ["solver.kind=nadam", "objective.kind=l2"]),
+    ):
+        seen, resumed = [], pa.load_config(config, [*settings, "solver.steps=30"])
+        result = pa.denoise(
+            counts, resumed, checkpoint=stored / f"{name}.pt", callbacks=[seen.append]
+        )
+        assert seen[0].iteration == 2 and result.converged and result.violated == 0
