@@ -40,7 +40,7 @@ def _neighbourhoods(regions: RegionSystem) -> tuple[np.ndarray, np.ndarray, np.n
     groups, group_of = np.unique(half_octaves, axis=0, return_inverse=True)
     group_of = group_of.reshape(-1)
     starts = np.concatenate([[0], np.bincount(group_of).cumsum()])
-    return np.argsort(group_of, kind="stable"), starts, np.clip(groups // 2 - 1, 1, 5)
+    return np.argsort(group_of, kind="stable"), starts, np.clip(groups // 2 - 2, 1, 5)
 
 
 def rounding_error(table: Tensor) -> float:
