@@ -185,6 +185,15 @@ ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
 Model = TypeVar("Model", bound=Section)
 
 
+def flat_settings(config: Config) -> dict[str, Any]:
+    """Every setting under its dotted key."""
+    flat = {}
+    for name, value in config.model_dump().items():
+        entries = value.items() if isinstance(value, dict) else [("", value)]
+        flat.update({f"{name}.{key}".rstrip("."): entry for key, entry in entries})
+    return flat
+
+
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """The nearest valid name, or all of them."""
     choices = list(choices)

@@ -82,7 +82,8 @@ class Job(NamedTuple):
 
     def solve(self, index: Index, values: Array, candidate: Array | None, notes: Notes) -> Result:
         """Denoise one plane, or repair its candidate. New topics are added to `notes`."""
-        with own_mode(), naming_plane(index):
+        device = values.device.type if isinstance(values, Tensor) else "cpu"
+        with own_mode(), torch.autocast(device, enabled=False), naming_plane(index):
             objective = self.objective
             with lending_threads():
                 stored = arrays.plane(values)
@@ -107,7 +108,8 @@ class Job(NamedTuple):
             outcome = problem.solve()
             image = reading.storage.store(problem.unpadded(outcome.image))
         found.update((note[:20], note) for note in outcome.notes)
-        if outcome.status is not Status.CONVERGED and not outcome.notes:
+        explained = outcome.status is Status.INFEASIBLE and outcome.notes
+        if outcome.status is not Status.CONVERGED and not explained:
             gap = "" if outcome.gap is None else f" and a gap of {outcome.gap:.2g}"
             found["status"] = (
                 f"{outcome.status}; the result has {outcome.violated:,} violated regions{gap}"

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .config import PRESETS, Config, ConfigLike, load_config, merged
+from .config import PRESETS, ConfigLike, flat_settings, load_config, merged
 from .denoising import denoise, repair
 from .errors import ConfigError, InputError
 
@@ -74,20 +74,14 @@ class PoissonDenoiser(nn.Module):
 
     def extra_repr(self) -> str:
         """The nearest preset, and the settings that differ from it."""
-        mine = _flat(self.config)
+        mine = flat_settings(self.config)
         changes = {
             name: [
-                f"{key}={mine[key]!r}" for key, value in _flat(name).items() if value != mine[key]
+                f"{key}={mine[key]!r}"
+                for key, value in flat_settings(load_config(name)).items()
+                if value != mine[key]
             ]
             for name in PRESETS
         }
         nearest = min(changes, key=lambda name: len(changes[name]))
         return ", ".join([repr(nearest), *changes[nearest]])
-
-
-def _flat(config: Config | str) -> dict[str, Any]:
-    flat = {}
-    for name, value in load_config(config).model_dump().items():
-        entries = value.items() if isinstance(value, dict) else [("", value)]
-        flat.update({f"{name}.{key}".rstrip("."): entry for key, entry in entries})
-    return flat

@@ -57,6 +57,12 @@ class Outcome(NamedTuple):
     history: list[dict[str, float]]
     notes: tuple[str, ...] = ()
 
+    def gap_of(self, objective: float) -> float | None:
+        """The gap of another feasible image, from this outcome's lower bound."""
+        if self.gap is None:
+            return None
+        return max(0.0, 1 - self.objective * (1 - self.gap) / objective) if objective else 0.0
+
 
 def calibrate(size: Sequence[int], config: ConstraintsConfig) -> tuple[RegionSystem, float, bool]:
     """The regions, the quantile in use, and whether that still covers the truth."""
@@ -155,13 +161,10 @@ class Problem:
         """
         feasible, observation = self.feasible, self.feasible.observation
         assert observation.background is not None
-        problem = self
-        if self.config.solver.kind == "nadam":
-            problem = replace(
-                self, config=self.config.model_copy(update={"solver": SolverConfig()})
-            )
         lowest = observation.image_for(torch.zeros_like(observation.counts))
-        outcome = problem._run(objective, replace(feasible, floor=lowest), checkpoint)
+        outcome = self._on_working_set()._run(
+            objective, replace(feasible, floor=lowest), checkpoint
+        )
         floor = observation.image_for((observation.background - self.read_variance).clamp(min=0))
         floor = self.storage.rounded(floor.clamp(max=0), +1)
         image = outcome.image.clamp(min=floor)
@@ -172,9 +175,8 @@ class Problem:
         if not outshone:
             restored, violated = restore(replace(feasible, floor=floor), image)
             if not violated:  # the bound for the lower floor holds for this one too
-                value, gap = float(objective(restored)), outcome.gap
-                if gap is not None:
-                    gap = max(0.0, 1 - outcome.objective * (1 - gap) / max(value, 1e-300))
+                value = float(objective(restored))
+                gap = outcome.gap_of(value)
                 return Outcome(restored, Status.ITERATION_LIMIT, value, gap, 0, outcome.history)
         cause = "the background leaves no room for an image that fits the counts"
         if outshone:
@@ -185,9 +187,23 @@ class Problem:
         value, violated = float(objective(image)), feasible.scan(image).violated
         return Outcome(image, Status.INFEASIBLE, value, None, violated, outcome.history, (note,))
 
+    def _on_working_set(self) -> "Problem":
+        if self.config.solver.kind == "working_set":
+            return self
+        return replace(self, config=self.config.model_copy(update={"solver": SolverConfig()}))
+
     def _run(self, objective: TensorMap, feasible: FeasibleSet, checkpoint: Path | None) -> Outcome:
         if self.config.solver.kind == "nadam":
-            return self._run_nadam(objective, feasible, checkpoint)
+            outcome = self._run_nadam(objective, feasible, checkpoint)
+        else:
+            outcome = self._run_working_set(objective, feasible, checkpoint)
+        if outcome.status is Status.INFEASIBLE and not outcome.violated:  # it had only stalled
+            return outcome._replace(status=Status.ITERATION_LIMIT)
+        return outcome
+
+    def _run_working_set(
+        self, objective: TensorMap, feasible: FeasibleSet, checkpoint: Path | None
+    ) -> Outcome:
         chosen = self.config.solver
         start = None
         if type(objective) is Distance:
@@ -245,9 +261,12 @@ class Problem:
         else:
             image = self.storage.rounded(result.x)
             violated = feasible.scan(image).violated
-        return Outcome(
-            image, result.status, float(objective(image)), None, violated, result.history
-        )
+        value, gap = float(objective(image)), None
+        if chosen.restore and not violated and isinstance(objective, SplitObjective):
+            # NAdam's multipliers are too noisy for a useful bound; the working set's cost little.
+            quiet = replace(self._on_working_set(), callbacks=())
+            gap = quiet._run(objective, feasible, None).gap_of(value)
+        return Outcome(image, result.status, value, gap, violated, result.history)
 
     def _settings(self, defaults: ALMSettings) -> ALMSettings:
         given = self.config.solver.model_dump(include=set(vars(defaults)), exclude_none=True)

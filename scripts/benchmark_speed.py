@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +53,7 @@ def presets(data: Data) -> None:
 
 def nadam(data: Data) -> None:
     def rows() -> Iterator[list[object]]:
-        for name, preset in (("cameraman", "almr"), ("cameraman", "alm")):
+        for name, preset in product(("cameraman", "butterfly"), ("alm", "almr")):
             counts = draw(data.clean(name))
             pa.denoise(counts[:8, :8], {"base": preset, "solver": {"max_iterations": 1}})
             yardstick = timed(anscombe_bm3d, counts)[1]
@@ -63,9 +64,12 @@ def nadam(data: Data) -> None:
                 f"{last['objective']:.5g}",
                 f"{result.objective:.5g}",
             )
-            yield [f"`{preset}`", f"{seconds:.0f}", f"{seconds / yardstick:.0f}", *figures]
+            yield [name, f"`{preset}`", f"{seconds:.0f}", f"{seconds / yardstick:.0f}", *figures]
 
-    table(("cameraman", "seconds", "time / BM3D's", "V", "last iterate's f", "restored f"), rows())
+    table(
+        ("image", "preset", "seconds", "time / BM3D's", "V", "last iterate's f", "restored f"),
+        rows(),
+    )
 
 
 def clarabel(data: Data) -> None:
@@ -91,7 +95,7 @@ def clarabel(data: Data) -> None:
         constraints += [m >= low.numpy(), m <= high.numpy()] + [m == image] * (k == 1)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(image) / counts.size), constraints)
     problem.solve(cp.CLARABEL)
-    theirs = problem.solver_stats.solve_time
+    theirs = problem.solver_stats.solve_time or np.nan
     same = pa.denoise(counts, {**config, "objective": {"theta": 0}})
     difference = same.objective / (problem.value * counts.size) - 1
     row = (f"{ours:.3f} s", f"{theirs:.1f} s", f"{theirs / ours:.0f}", f"{difference:.1e}")

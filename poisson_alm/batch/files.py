@@ -16,7 +16,7 @@ from .._atomic import write_text
 from ..alm import ALMState
 from ..arrays import Index, Maps
 from ..auditing import AuditReport, audit
-from ..config import Config
+from ..config import Config, flat_settings
 from ..denoising import Job, Result, axis_notes
 from ..detector import Notes, check_same_shape
 from ..errors import InputError
@@ -130,9 +130,19 @@ def process_file(
             np.stack([solved(*plane) for plane in planes], axis=-1).reshape(header.frame_shape)
             for planes in _planes(counts, "the image")
         )
-        history = [f"poisson_alm {__version__}", config.model_dump_json(exclude_defaults=True)]
+        history = _history(config, repaired=candidate is not None)
         done.notes.update({note: note for note in write_frames(target, header, frames, history)})
     return done.summary()
+
+
+def _history(config: Config, repaired: bool) -> list[str]:
+    """The program, what defines the problem, and any other setting that was changed."""
+    defaults, problem = flat_settings(Config()), ("constraints.", "objective.", "detector.")
+    lines = [f"poisson_alm {__version__} {'repair' if repaired else 'denoise'}"]
+    for key, value in flat_settings(config).items():
+        if value != defaults[key] or (key.startswith(problem) and value is not None):
+            lines.append(f"{key}={value}")
+    return lines
 
 
 def _origin(header: Header) -> str:

@@ -95,7 +95,7 @@ class PrimalDualSolver:
 
 
 def _noise(observation: Observation, image: Tensor) -> Tensor:
-    """Each pixel's standard deviation in the image's units; a missing one gets the mean exposure."""
+    """Each pixel's standard deviation in image units; a missing one gets the mean exposure."""
     exposure, mean = observation.exposure, observation.mean_exposure
     if exposure is not None:
         exposure = torch.where(exposure > 0, exposure.clamp(min=0.05 * mean), mean)

@@ -111,7 +111,7 @@ def _cards(header: Header, history: Sequence[str]) -> fits.Header:
 
 
 def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Sequence[str]) -> None:
-    if header.axes.endswith("S"):  # FITS has no interleaved colour
+    if header.interleaved:  # FITS has no interleaved colour
         frames = (plane for frame in frames for plane in np.moveaxis(frame, -1, 0))
         header = Header(header.planes_shape, stack_axes(len(header.shape)), header.metadata)
     with _quietly():

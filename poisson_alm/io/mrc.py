@@ -57,7 +57,7 @@ def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[
 
 
 def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Sequence[str]) -> None:
-    if header.axes.endswith("S") or len(header.shape) > 4:
+    if header.interleaved or len(header.shape) > 4:
         raise InputError(f"MRC cannot hold the axes {header.axes}: name the output .tif")
     metadata = header.metadata
     extended = metadata.get("extended_header")

@@ -39,8 +39,13 @@ class Header:
     metadata: dict[str, Any]
 
     @property
+    def interleaved(self) -> bool:
+        """Whether colours or channels come after Y and X."""
+        return self.axes[-3:-1] == "YX"
+
+    @property
     def frame_shape(self) -> tuple[int, ...]:
-        return self.shape[-3:] if self.axes.endswith("S") else self.shape[-2:]
+        return self.shape[-3:] if self.interleaved else self.shape[-2:]
 
     @property
     def leading(self) -> tuple[int, ...]:
@@ -53,7 +58,7 @@ class Header:
 
     def as_planes(self, data: Any) -> np.ndarray:
         """A view of the data, or of one frame, as (..., Y, X)."""
-        return np.moveaxis(data, -1, -3) if self.axes.endswith("S") else data
+        return np.moveaxis(data, -1, -3) if self.interleaved else data
 
     def is_alpha(self, index: tuple[int, ...]) -> bool:
         """Whether the plane at this index of `planes_shape` is transparency."""

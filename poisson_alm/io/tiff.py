@@ -122,6 +122,9 @@ def _frames(file: tifffile.TiffFile, series: Any, header: Header) -> Iterator[np
             file.filehandle.seek(series.dataoffset + number * size * dtype.itemsize)
             yield file.filehandle.read_array(dtype, size).reshape(shape)
         return
+    if series.keyframe.size % size:  # channels last, in pages that cut across the frames
+        yield from series.asarray(maxworkers=1).reshape(-1, *shape)
+        return
     for page in series:
         if page is None:
             raise ValueError("a plane that its header lists is missing")
@@ -146,7 +149,7 @@ def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[
         if damage.found:
             raise ValueError(damage.found[0])
         series = file.series[index]
-        if not series.axes.endswith(("YX", "YXS")):
+        if "YX" not in series.axes[-3:]:
             notes.append(f"its axes are {series.axes}; the last two are taken as the image's")
         metadata = {**_metadata(file, index), **extra, "notes": notes}
         header = Header(tuple(series.shape), series.axes, metadata)
@@ -162,14 +165,15 @@ def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Seq
     metadata, axes = header.metadata, header.axes
     # Left to itself, tifffile takes a stack of three or four planes for a colour image.
     options: dict[str, Any] = {"photometric": "minisblack"}
-    samples = header.shape[axes.index("S")] if axes.endswith(("YXS", "SYX")) else 1
+    planar = axes.endswith("SYX")
+    samples = header.shape[-3] if planar else math.prod(header.frame_shape[2:])
     if samples > 1:
         rgb = metadata.get("rgb", samples >= 3)
         alpha = [2 * (i in metadata.get("alpha", ())) for i in range(3 if rgb else 1, samples)]
         options = {
             "photometric": "rgb" if rgb else "minisblack",
-            "planarconfig": "contig" if axes.endswith("S") else "separate",
-            "extrasamples": metadata.get("extra_samples", alpha),
+            "planarconfig": "separate" if planar else "contig",
+            "extrasamples": metadata.get("extra_samples") or alpha,
         }
     if "resolution" in metadata:
         options.update(
@@ -183,9 +187,7 @@ def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Seq
     large = 4 * math.prod(header.shape) + 512 * math.prod(header.leading) > 2**32 - 2**25
     with tifffile.TiffWriter(path, bigtiff=large and not imagej, imagej=imagej, ome=ome) as file:
         file.write(
-            (frame.tobytes() for frame in frames)
-            if samples > 1 and axes.endswith("X")
-            else iter(frames),
+            (frame.tobytes() for frame in frames) if planar else iter(frames),
             shape=header.shape,
             dtype=np.float32,
             metadata={**described, "axes": axes},

@@ -133,7 +133,7 @@ def test_the_papers_methods_come_near_the_optimum(preset):
     config = {"base": preset, "padding": 0, "constraints": CONSTRAINTS, "solver": solver}
     result = pa.denoise(counts, config)
     assert result.converged and result.history[-1]["error"] <= 0.01
-    assert result.objective == pytest.approx(best, rel=0.01)
+    assert 0 <= (result.objective - best) / result.objective <= result.gap <= 0.01
     assert reference.violations(counts, result.image, QUANTILE, SIDES) == 0
 
 

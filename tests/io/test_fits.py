@@ -34,7 +34,7 @@ def test_sky_and_values_are_kept_and_stale_cards_are_not(tmp_path, suffix, value
     )
     np.testing.assert_array_equal(*positions)
     assert not {"CHECKSUM", "DATASUM", "BZERO", "BLANK"} & set(header)
-    assert header["TELESCOP"] == "scope" and '"kind":"tv"' in "".join(header["HISTORY"])
+    assert header["TELESCOP"] == "scope" and "objective.kind=tv" in list(header["HISTORY"])
 
 
 @pytest.mark.parametrize("zero", [0, 32768])

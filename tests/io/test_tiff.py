@@ -114,3 +114,11 @@ def test_a_stack_that_lost_its_last_pages_is_refused(tmp_path, how):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(pa.InputError, match="damaged"):
         pa.read_image(path)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_named_channels_may_come_last(tmp_path, compression):
+    values = np.moveaxis(stack(5), 0, -1)
+    with denoised(tmp_path, values, compression=compression, metadata={"axes": "YXC"}) as file:
+        assert file.series[0].axes == "YXC"
+        assert (np.moveaxis(file.asarray(), -1, 0) == expected(stack(5))).all()

@@ -62,6 +62,12 @@ def test_default_beats_the_best_blur_and_keeps_the_flux(sample, peak):
     assert result.converged and reference.violations(counts, result.image, result.quantile) == 0
 
 
+@pytest.mark.parametrize("level", [0.3, 5, 100])
+def test_flat_ground_gets_no_pattern(level):
+    image = pa.denoise(reference.draw(np.full((96, 96), level))).image
+    assert image.std() < 0.05 * level**0.5
+
+
 def test_point_sources_keep_their_photons():
     truth = np.full((64, 64), 0.3)
     truth[20, 20], truth[45, 30] = 400, 60

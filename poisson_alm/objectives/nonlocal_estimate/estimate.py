@@ -131,7 +131,7 @@ def _denoise_level(level: _Level, coarse: Tensor) -> Tensor:
         return torch.lerp(coarse, image, local / (local + count)).clamp(min=-base)
 
     image = coarse_where_dark(_first_estimate(level, coarse), recipe.trust)
-    image = _with_sources(level, image, sigmas=3.3)
+    image = _with_sources(level, image, sigmas=2.4)  # generous: the refinements drop false ones
     filters: list[tuple[Filter, float]] = [
         (Collaborative(32, recipe.wiener_strength), recipe.wiener_share)
     ]
