@@ -95,8 +95,21 @@ class FeasibleSet:
         return bool((self.centre >= self.floor).all())
 
     def storable(self, image: Tensor) -> Tensor:
-        """The nearest storable image in the box."""
-        return self._stored_box(self.storage.rounded(image))
+        """A storable image in the box, within one rounding step of this one where it can be.
+
+        A projection shifts a region's pixels alike, so rounding to nearest would move them all
+        the same way, and their sum with them. Dither keeps sums, and leaves a storable pixel be.
+        """
+        stored = self.storage.store(image).abs()
+        step = (stored - stored.nextafter(stored.new_zeros(()))).double() / self.storage.gain
+        return self._stored_box(self.storage.rounded(image.addcmul(step, self._dither)))
+
+    @cached_property
+    def _dither(self) -> Tensor:
+        """Values in (-1/2, 1/2) that are evenly spread in every region: the R2 sequence."""
+        counts = self.observation.counts
+        rows, columns = (torch.arange(length).to(counts) for length in counts.shape)
+        return 0.99 * ((0.7548776662 * rows[:, None] + 0.5698402910 * columns).frac() - 0.5)
 
     def scan(self, image: Tensor, level: float = 1.0, sign: int = 0) -> Scan:
         expected = self.observation.expected(image).clamp(min=0)

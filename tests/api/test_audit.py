@@ -93,6 +93,14 @@ def test_repair_never_moves_away_from_a_feasible_truth(seed, decade, blur):
     assert (again.image == result.image).all() and again.objective == 0
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_repair_that_shifts_all_pixels_alike_is_not_spoilt_by_rounding(seed):
+    counts = 1000 + reference.draw(np.full((32, 32), 2.0), seed)
+    config = {"detector": {"offset": 1000}, "constraints": {"scales": [1, 32]}}
+    result = pa.repair(counts, np.full((32, 32), counts.mean() + 0.2, "f4"), config)
+    assert result.converged and result.objective > 0 and result.violated == 0
+
+
 def test_a_callable_stands_in_for_the_candidate():
     counts = reference.draw(reference.scene())
     expected = pa.repair(counts, gaussian_filter(counts.astype("f4"), 3)).image
