@@ -134,8 +134,8 @@ def _estimated(
     gain, intercept, fitted = curve.line(offset, read_noise)
     if not fitted:
         notes["gain"] = (
-            "the image has too narrow a range of brightness to tell gain from offset: "
-            "the estimated gain is right only if detector.offset and detector.read_noise are"
+            "the smooth areas span too narrow a range of brightness to tell gain from offset: "
+            "set detector.offset and detector.read_noise, on which the estimated gain now rests"
         )
         if not 0 < gain < 1e100:  # no signal above the offset: take the noise as Gaussian
             sigma = math.sqrt(curve.variances.mean())

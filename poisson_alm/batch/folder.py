@@ -85,7 +85,7 @@ class FolderRun:
         finally:
             if self.record.entries:
                 self.record.write(self.config)
-        self._remove_partial_files()  # of workers that died
+            self._remove_partial_files()  # of workers that died or were interrupted
 
     def _remove_partial_files(self) -> None:
         for parent in {self.output, *(self.output / task.target.parent for task in self.tasks)}:

@@ -72,7 +72,9 @@ def verdict(summary: dict[str, Any], estimated_gain: bool) -> str:
     if len(planes) > 1:
         parts.append(f"{len(planes):,} planes")
     if estimated_gain:
-        parts.append(f"estimated gain {summary['gain']:.4g}")
+        gains = sorted(plane["gain"] for plane in planes)
+        ends = dict.fromkeys(f"{gain:.4g}" for gain in (gains[0], gains[-1]))
+        parts.append(f"estimated gain {' to '.join(ends)}")
     if not summary["guaranteed"]:
         parts.append("guarantee off (the quantile is below the calibrated one)")
     return ", ".join(parts)

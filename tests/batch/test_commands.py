@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -43,6 +44,15 @@ def test_unusable_arguments_exit_2(files, tmp_path):
         result = run(*arguments)
         assert result.exit_code == 2 and cause in result.output
     assert not (tmp_path / "b.npy").exists()
+
+
+def test_the_range_of_a_stacks_estimated_gains_is_printed(tmp_path):
+    counts = reference.draw(np.tile(np.linspace(5, 200, 128), (128, 1)))
+    np.save(tmp_path / "a.npy", np.stack([2 * counts, 20 * counts]))
+    paths = (tmp_path / "a.npy", tmp_path / "b.npy")
+    output = run("denoise", *paths, "--set", "detector.gain=auto").output
+    gains = re.search(r"estimated gain (\S+) to (\S+)", output).groups()
+    assert list(map(float, gains)) == pytest.approx([2, 20], rel=0.1)
 
 
 def test_an_early_stop_exits_1_and_still_writes(files, tmp_path):
