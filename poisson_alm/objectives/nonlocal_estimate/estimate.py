@@ -133,7 +133,7 @@ def _denoise_level(level: _Level, coarse: Tensor) -> Tensor:
     image = coarse_where_dark(_first_estimate(level, coarse), recipe.trust)
     image = _with_sources(level, image, sigmas=2.4)  # generous: the refinements drop false ones
     filters: list[tuple[Filter, float]] = [
-        (Collaborative(32, recipe.wiener_strength), recipe.wiener_share)
+        (Collaborative(recipe.wiener_group, recipe.wiener_strength), recipe.wiener_share)
     ]
     if recipe.wiener_share < 1:
         filters.append((Ridge(64, 1.0), 1 - recipe.wiener_share))

@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._kernels import has_kernels, in_threads
 from . import filter_kernels
 from .filters import Collaborative, Ridge, cosine_basis, haar_basis
-from .matching import match
+from .matching import REACH, match
 from .simd import LANES
 
 _TILE = 22  # reference patches along a tile's side
@@ -39,7 +39,7 @@ class Pass:
     patch: int
     stride: int
     filters: Sequence[tuple[Filter, float]]
-    reach: int = 19
+    reach: int = REACH
     alike: float = 0.0
 
     def __call__(self, guide: Tensor, data: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
