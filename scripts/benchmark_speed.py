@@ -92,7 +92,9 @@ def clarabel(data: Data) -> None:
     for k, threshold in zip(regions.scales, regions.thresholds(result.quantile), strict=True):
         z, m = (t[k:, k:] - t[:-k, k:] - t[k:, :-k] + t[:-k, :-k] for t in (known, unknown))
         low, high = interval(torch.tensor(z).double(), float(threshold**2 / 2))
-        constraints += [m >= low.numpy(), m <= high.numpy()] + [m == image] * (k == 1)
+        constraints += [m >= low.numpy(), m <= high.numpy()]
+        if k == 1:
+            constraints.append(m == image)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(image) / counts.size), constraints)
     problem.solve(cp.CLARABEL)
     theirs = problem.solver_stats.solve_time or np.nan
