@@ -116,7 +116,11 @@ class Problem:
     def feasible(self) -> FeasibleSet:
         regions, quantile, _ = self.calibration
         padded = self.observation.padded(self.config.padding)
-        return FeasibleSet(padded, regions, regions.thresholds(quantile), self.storage)
+        projects = type(self.objective) is Distance or (
+            self.objective is None and self.config.objective.kind == "nonlocal"
+        )
+        thresholds = regions.thresholds(quantile)
+        return FeasibleSet(padded, regions, thresholds, self.storage, dithered=projects)
 
     def solve(self) -> Outcome:
         built_in = self.objective is None or isinstance(self.objective, SplitObjective)

@@ -46,13 +46,19 @@ class Storage:
 
 @dataclass(frozen=True, eq=False)
 class FeasibleSet:
-    """All u >= floor whose expected counts pass every region's test."""
+    """All u >= floor whose expected counts pass every region's test.
+
+    `dithered` rounding is for projections. They shift a region's pixels alike, so rounding to
+    nearest would move them all one way, and their sum with them. Other objectives would pay for
+    the roughness.
+    """
 
     observation: Observation
     regions: RegionSystem
     thresholds: np.ndarray
     storage: Storage = Storage()
     floor: Tensor | float = 0.0
+    dithered: bool = False
 
     @cached_property
     def box(self) -> Box:
@@ -95,14 +101,12 @@ class FeasibleSet:
         return bool((self.centre >= self.floor).all())
 
     def storable(self, image: Tensor) -> Tensor:
-        """A storable image in the box, within one rounding step of this one where it can be.
-
-        A projection shifts a region's pixels alike, so rounding to nearest would move them all
-        the same way, and their sum with them. Dither keeps sums, and leaves a storable pixel be.
-        """
-        stored = self.storage.store(image).abs()
-        step = (stored - stored.nextafter(stored.new_zeros(()))).double() / self.storage.gain
-        return self._stored_box(self.storage.rounded(image.addcmul(step, self._dither)))
+        """Round, and clamp to the box. A storable pixel in the box stays as it is."""
+        if self.dithered:
+            stored = self.storage.store(image).abs()
+            step = (stored - stored.nextafter(stored.new_zeros(()))).double() / self.storage.gain
+            image = image.addcmul(step, self._dither)
+        return self._stored_box(self.storage.rounded(image))
 
     @cached_property
     def _dither(self) -> Tensor:
