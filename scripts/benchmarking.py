@@ -1,7 +1,6 @@
 """What the benchmarks share: their data, the yardstick, timing and tables."""
 
 import argparse
-import os
 import subprocess
 import sys
 import time
@@ -16,6 +15,13 @@ import poisson_alm as pa
 from poisson_alm.experiments.runs import read_clean
 
 Value = TypeVar("Value")
+# A child's peak memory starts at its parent's, so a small process stands between the two.
+_MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print("|", time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 class Data:
@@ -65,15 +71,13 @@ def timed(function: Callable[..., Value], *arguments: object) -> tuple[Value, fl
 
 def measured_process(*arguments: object) -> tuple[str, float, float]:
     """A fresh Python's output, its seconds, and its peak memory in MB (on Linux)."""
-    started = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        assert process.stdout
-        output = process.stdout.read().decode()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(command)} failed")
-    return output, time.perf_counter() - started, usage.ru_maxrss / 1024
+    run = subprocess.run([sys.executable, "-c", _MEASURE, *command], capture_output=True, text=True)
+    if run.returncode:
+        raise SystemExit(f"{' '.join(command)} failed:\n{run.stderr}")
+    output, _, figures = run.stdout.rpartition("|")
+    seconds, kilobytes = map(float, figures.split())
+    return output, seconds, kilobytes / 1024
 
 
 def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

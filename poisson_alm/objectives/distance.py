@@ -1,5 +1,7 @@
 """Squared Euclidean distances."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -19,7 +21,11 @@ class Distance(SplitObjective):
         return (image - self.target).square().sum()
 
     def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
-        return quadratic_metric(noise, 1.0)
+        # A shallow repair must move dark pixels too, which steps in proportion to the noise of a
+        # mostly bright image would hold still.
+        metric = quadratic_metric(noise, 1.0)
+        depth = (image - self.target).square().mean().sqrt()
+        return replace(metric, scale=torch.maximum(metric.scale, noise / (noise / 2 + depth)))
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
         return Dual(image.new_zeros(0), (-2 * self.target).to(image).expand_as(image).contiguous())

@@ -96,3 +96,10 @@ def test_result_does_not_depend_on_the_threads():
         assert torch.get_num_threads() == threads
     torch.set_num_threads(before)
     assert (images[0] == images[1]).all()
+
+
+def test_a_bright_object_on_an_empty_background_needs_few_iterations():
+    y, x = np.mgrid[:64, :64]
+    truth = 5000 * gaussian_filter((np.hypot(y - 30, x - 34) < 18) * 1.0, 1.0, truncate=3)
+    result = pa.denoise(reference.draw(truth))
+    assert result.converged and 1 < len(result.history) <= 12
