@@ -38,11 +38,8 @@ def test_examples_run_as_written_and_links_lead_somewhere(page, workplace, tmp_p
             (tmp_path / "example.yaml").write_text(code)
             pa.load_config("example.yaml")
         elif language == "sh":
-            for program, *arguments in (
-                shlex.split(line, comments=True) for line in code.splitlines()
-            ):
-                if program == "poisson-alm":
-                    assert run(*arguments).exit_code == 0, arguments
+            for line in re.findall(r"^poisson-alm (.*)", code, re.M):
+                assert run(*shlex.split(line, comments=True)).exit_code == 0, line
     for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", text):
         path = page.parent / target if target else page
         assert path.exists(), target
