@@ -7,13 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import arrays
 from ._kernels import kernel, lending_threads
 from .alm.trainer import own_mode
-from .arrays import Index, MapLike, Maps
 from .config import Config, ConfigLike, load_config
 from .denoising import axis_notes, naming_plane, warn
-from .detector import Notes, Reading, candidate_image, check_same_shape, read_plane
+from .detector import Detector, MapLike, Notes, Reading, arrays, candidate_image, check_same_shape
+from .detector.arrays import Index
 from .errors import InputError
 from .multiscale import RegionSystem
 from .multiscale.divergence import divergence
@@ -107,16 +106,18 @@ def audit(
     counts = arrays.images(counts, "counts", settings)
     candidate = arrays.numeric(candidate, "the candidate")
     check_same_shape(counts.shape, candidate.shape)
-    maps = Maps.load(counts.shape, settings, exposure=exposure, background=background, mask=mask)
+    detector = Detector.of_array(
+        counts, settings, exposure=exposure, background=background, mask=mask
+    )
     signed, leading = arrays.blank_like(counts), tuple(counts.shape[:-2])
     notes, planes = axis_notes(tuple(counts.shape)), []
     for index in np.ndindex(leading):
         with own_mode(), lending_threads(), naming_plane(index):
-            values = arrays.plane(counts[index])
-            here = maps.at(index, values.device)
-            reading = read_plane(values, settings.detector, here, torch.float64)
+            reading = detector.read(index, counts[index], torch.float64)
             found = dict(reading.notes)
-            image = candidate_image(reading, arrays.plane(candidate[index], values.device), found)
+            image = candidate_image(
+                reading, arrays.plane(candidate[index], reading.missing.device), found
+            )
             slack = 0.5 / reading.storage.gain if arrays.is_integer(candidate) else 0.0
             report = _audit_plane(index, reading, image, slack, settings, max_regions, found)
         signed[index] = torch.from_numpy(report.map)

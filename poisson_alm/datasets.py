@@ -10,7 +10,7 @@ import torch
 from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
-from . import arrays
+from .detector import arrays
 from .io import Header, read_image
 from .io.folders import find_images
 

@@ -12,14 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import arrays
 from ._kernels import lending_threads
 from .alm import Status
 from .alm.loss import TensorMap
 from .alm.trainer import Callback, own_mode
-from .arrays import Array, Index, MapLike, Maps
 from .config import Config, ConfigLike, load_config
-from .detector import Notes, candidate_image, check_same_shape, read_plane
+from .detector import Detector, MapLike, Notes, arrays, candidate_image, check_same_shape
+from .detector.arrays import Array, Index
 from .errors import InputError, PoissonWarning
 from .objectives import Distance
 from .solving import Problem
@@ -73,12 +72,11 @@ class Job(NamedTuple):
     """What all planes of one array or file share."""
 
     config: Config
-    maps: Maps
+    detector: Detector
     dtype: torch.dtype
     objective: TensorMap | None = None
     callbacks: tuple[Callback, ...] = ()
     checkpoint: Path | None = None
-    lossy: bool = False
 
     def solve(self, index: Index, values: Array, candidate: Array | None, notes: Notes) -> Result:
         """Denoise one plane, or repair its candidate. New topics are added to `notes`."""
@@ -86,12 +84,12 @@ class Job(NamedTuple):
         with own_mode(), torch.autocast(device, enabled=False), naming_plane(index):
             objective = self.objective
             with lending_threads():
-                stored = arrays.plane(values)
-                maps = self.maps.at(index, stored.device)
-                reading = read_plane(stored, self.config.detector, maps, self.dtype, self.lossy)
+                reading = self.detector.read(index, values, self.dtype)
                 found = dict(reading.notes)
                 if candidate is not None:
-                    target = candidate_image(reading, arrays.plane(candidate, stored.device), found)
+                    target = candidate_image(
+                        reading, arrays.plane(candidate, reading.missing.device), found
+                    )
                     objective = Distance(target)
             checkpoint = self.checkpoint
             if checkpoint and index:
@@ -203,9 +201,11 @@ def denoise(
     """
     settings = load_config(config)
     counts = arrays.images(counts, "counts", settings)
-    maps = Maps.load(counts.shape, settings, exposure=exposure, background=background, mask=mask)
+    detector = Detector.of_array(
+        counts, settings, exposure=exposure, background=background, mask=mask
+    )
     path = None if checkpoint is None else Path(checkpoint)
-    job = Job(settings, maps, arrays.result_dtype(counts), objective, tuple(callbacks), path)
+    job = Job(settings, detector, arrays.result_dtype(counts), objective, tuple(callbacks), path)
     return _solve_all(counts, None, job)
 
 
@@ -230,11 +230,13 @@ def repair(
     """
     settings = load_config(config)
     counts = arrays.images(counts, "counts", settings)
-    maps = Maps.load(counts.shape, settings, exposure=exposure, background=background, mask=mask)
+    detector = Detector.of_array(
+        counts, settings, exposure=exposure, background=background, mask=mask
+    )
     candidate = _estimate(candidate, counts) if callable(candidate) else candidate
     candidate = arrays.numeric(candidate, "the candidate")
     check_same_shape(counts.shape, candidate.shape)
-    return _solve_all(counts, candidate, Job(settings, maps, arrays.result_dtype(counts)))
+    return _solve_all(counts, candidate, Job(settings, detector, arrays.result_dtype(counts)))
 
 
 @torch.no_grad()

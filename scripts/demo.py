@@ -10,9 +10,9 @@ from poisson_alm import figures
 from poisson_alm.cli.printing import plain_errors, say
 from poisson_alm.cli.scripts import yaml_arguments
 from poisson_alm.config import Count, Positive, Section, Version, validated, with_overrides
+from poisson_alm.config.yaml_reader import read_yaml
 from poisson_alm.experiments.measures import psnr
 from poisson_alm.samples import SAMPLES
-from poisson_alm.yaml_reader import read_yaml
 
 
 class Demo(Section):

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import __version__, arrays
+from .. import __version__
 from .._atomic import write_text
 from ..alm import ALMState
-from ..arrays import Index, Maps
 from ..auditing import AuditReport, audit
 from ..config import Config, flat_settings
 from ..denoising import Job, Result, axis_notes
-from ..detector import Notes, check_same_shape
+from ..detector import Detector, Notes, arrays, check_same_shape
+from ..detector.arrays import Index
 from ..errors import InputError
 from ..io import Header, Source, open_image, write_frames
 from ..io.source import assemble, frames_of
@@ -73,6 +73,17 @@ def _planes(source: Source, name: str) -> Iterator[list[tuple[Index, np.ndarray]
         yield [((*index, *sample), planes[sample]) for sample in np.ndindex(planes.shape[:-2])]
 
 
+def file_detector(path: Path, header: Header, config: Config) -> Detector:
+    """The detector of an image, which may read the file once more to estimate its gain."""
+
+    def planes() -> Iterator[tuple[Index, np.ndarray]]:
+        with open_image(path, config.input.image, config.limits) as source:
+            yield from (plane for frame in _planes(source, "the image") for plane in frame)
+
+    axes, lossy = header.axes.replace("YX", ""), header.metadata.get("lossy", False)
+    return Detector.of(planes, header.planes_shape, config, axes=axes, lossy=lossy)
+
+
 def _laid_out_like(candidate: Source, header: Header) -> Source:
     """A format that does not name its axes may hold the candidate's colours last too."""
     own = candidate.header
@@ -109,9 +120,8 @@ def process_file(
             if progress:
                 progress(len(done.planes), total, state.iteration if state else 0)
 
-        maps = Maps.load(header.planes_shape, config)
-        lossy = header.metadata.get("lossy", False)
-        job = Job(config, maps, torch.float32, None, (report,), checkpoint, lossy)
+        detector = file_detector(source, header, config)
+        job = Job(config, detector, torch.float32, None, (report,), checkpoint)
         done.notes.update({note: note for note in header.metadata["notes"]})
         done.notes.update(axis_notes(header.planes_shape))
 
@@ -122,7 +132,9 @@ def process_file(
             report()
             result = job.solve(index, values, start, done.notes)
             if preview and not done.planes:
-                _draw_preview(preview, values, result, maps.at(index, result.image.device), header)
+                _draw_preview(
+                    preview, values, result, detector.maps.at(index, result.image.device), header
+                )
             done.add(index, result)
             return result.image.numpy()
 

@@ -9,39 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..alm import Box
+from ..detector.storage import Storage
 from ..multiscale import BoxAverage, Observation, RegionSystem, summed_area_table
 from ..multiscale.divergence import interval
 from ..multiscale.regions import rectangle
 from ..multiscale.scan import Scan, scan
 from ..multiscale.working_set import WorkingSet
-
-
-@dataclass(frozen=True)
-class Storage:
-    """An image u is handed back as gain * u + offset, in `dtype`."""
-
-    dtype: torch.dtype = torch.float32
-    gain: float = 1.0
-    offset: float = 0.0
-
-    def store(self, image: Tensor) -> Tensor:
-        return (image * self.gain + self.offset).to(self.dtype)
-
-    def load(self, stored: Tensor) -> Tensor:
-        return (stored.double() - self.offset) / self.gain
-
-    def rounded(self, image: Tensor, direction: int = 0) -> Tensor:
-        """The nearest image that survives `store`; or the nearest above (+1) or below (-1)."""
-        stored = self.store(image)
-        if direction:
-            wrong_side = (self.load(stored) - image) * direction < 0
-            beyond = stored.nextafter(stored.new_tensor(direction * torch.inf))
-            stored = torch.where(wrong_side, beyond, stored)
-        return self.load(stored)
-
-    def spacing(self, image: Tensor) -> Tensor:
-        """About the distance between neighbouring stored values, in the image's units."""
-        return torch.finfo(self.dtype).eps * (image + self.offset / self.gain).abs()
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from ..config import (
     validated,
     with_overrides,
 )
-from ..yaml_reader import read_yaml
+from ..config.yaml_reader import read_yaml
 
 
 class Experiment(Section):

@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ._kernels import lending_threads
-from .alm import (
+from .._kernels import lending_threads
+from ..alm import (
     ALMResult,
     ALMSettings,
     ALMTrainer,
@@ -22,25 +22,27 @@ from .alm import (
     Status,
     SubproblemSolver,
 )
-from .alm.checkpoint import digest
-from .alm.loss import TensorMap, value_and_gradient
-from .alm.trainer import Callback
-from .certified.feasible_set import FeasibleSet, Storage
-from .certified.loss import WorkingSetLoss
-from .certified.primal_dual import PrimalDualSolver
-from .certified.restoration import restore
-from .certified.start import blurred_counts, feasible_constant
-from .config import Config, ConstraintsConfig, SolverConfig
-from .errors import ConfigError, InputError
-from .multiscale import (
+from ..alm.checkpoint import digest
+from ..alm.loss import TensorMap, value_and_gradient
+from ..alm.trainer import Callback
+from ..certified.feasible_set import FeasibleSet
+from ..certified.loss import WorkingSetLoss
+from ..certified.primal_dual import PrimalDualSolver
+from ..certified.restoration import restore
+from ..certified.start import blurred_counts, feasible_constant
+from ..config import Config, ConstraintsConfig, SolverConfig
+from ..detector import Storage
+from ..errors import ConfigError, InputError
+from ..estimates import estimate
+from ..multiscale import (
     MultiscaleConstraints,
     Observation,
     RegionSystem,
     StochasticLoss,
     calibrated_quantile,
 )
-from .objectives import L2, Distance, Sobolev, TotalVariation, WaveletL1
-from .objectives.splitting import SplitObjective
+from ..objectives import L2, Distance, Sobolev, TotalVariation, WaveletL1
+from ..objectives.splitting import SplitObjective
 
 _PAPER_SETTINGS = ALMSettings(penalty=4.0, tolerance=1e-2, max_iterations=30)
 _SAMPLING_ERROR = 0.05  # a given quantile this close to the calibrated one keeps the guarantee
@@ -80,10 +82,8 @@ def calibrate(size: Sequence[int], config: ConstraintsConfig) -> tuple[RegionSys
 
 
 def _named_objective(config: Config, observation: Observation) -> SplitObjective:
-    if config.objective.kind == "nonlocal":
-        from .objectives.nonlocal_estimate import nonlocal_estimate
-
-        return Distance(nonlocal_estimate(observation))
+    if config.objective.is_estimate:
+        return Distance(estimate(observation, config.objective))
     if config.objective.kind == "sobolev":
         return Sobolev(config.objective.theta)
     return {"tv": TotalVariation, "l2": L2, "wavelet": WaveletL1}[config.objective.kind]()
@@ -117,7 +117,7 @@ class Problem:
         regions, quantile, _ = self.calibration
         padded = self.observation.padded(self.config.padding)
         projects = type(self.objective) is Distance or (
-            self.objective is None and self.config.objective.kind == "nonlocal"
+            self.objective is None and self.config.objective.is_estimate
         )
         thresholds = regions.thresholds(quantile)
         return FeasibleSet(padded, regions, thresholds, self.storage, dithered=projects)

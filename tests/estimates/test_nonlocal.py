@@ -6,9 +6,9 @@ from scipy.ndimage import gaussian_filter
 
 import poisson_alm as pa
 from poisson_alm import samples
-from poisson_alm.objectives.nonlocal_estimate import passes
-from poisson_alm.objectives.nonlocal_estimate.filters import Collaborative, Ridge
-from poisson_alm.objectives.nonlocal_estimate.matching import match
+from poisson_alm.estimates.nonlocal_estimate import passes
+from poisson_alm.estimates.nonlocal_estimate.filters import Collaborative, Ridge
+from poisson_alm.estimates.nonlocal_estimate.matching import match
 
 
 def test_matching_finds_the_nearest_patches(either_path):

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .certified.feasible_set import Storage
-from .config import DetectorConfig
-from .errors import InputError
+from ..config import DetectorConfig
+from ..errors import InputError
+from ..multiscale import Observation
 from .gain import noise_curve
-from .multiscale import Observation
+from .photons import observe
+from .storage import Storage
 
 # What a user should hear, by topic: a stack says each thing once.
 Notes = dict[str, str]
@@ -68,17 +69,10 @@ def read_plane(
         _check_negative(values, detector, notes)
         if not detector.model_fields_set & {"gain", "offset", "read_noise"}:
             _check_units(values, lossy, notes)
-    variance = (read_noise / gain) ** 2
-    counts = ((values - offset) / gain + variance).clamp(min=0).masked_fill(missing, 0.0)
-    if not counts.max() <= _LARGEST_COUNT:
-        raise InputError(f"{float(counts.max()):.3g} is no photon count: {_NAME_THE_GAIN}")
-    if bool(missing.any()):
-        exposure = torch.ones_like(values) if exposure is None else exposure
-        exposure = exposure.masked_fill(missing, 0.0)
-    if variance or background is not None:
-        background = torch.zeros_like(values) if background is None else background
-        background = (background + variance).masked_fill(missing, 0.0)
-    observation = Observation(counts, exposure, background)
+    photons = (values - offset) / gain
+    if not (most := photons.nan_to_num(0.0).max()) <= _LARGEST_COUNT:
+        raise InputError(f"{float(most):.3g} is no photon count: {_NAME_THE_GAIN}")
+    observation = observe(photons, (read_noise / gain) ** 2, exposure, background)
     return Reading(observation, Storage(dtype, gain, offset), read_noise, missing, notes)
 
 

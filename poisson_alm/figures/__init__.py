@@ -10,10 +10,10 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse, Rectangle
 
-from ._atomic import atomic_path
+from .._atomic import atomic_path
 
 if TYPE_CHECKING:
-    from .auditing import Region
+    from ..auditing import Region
 
 _PANEL = 4.2  # inches
 _COLOURS = {"too bright": "#ff5533", "too dim": "#33bbff"}

@@ -1,20 +1,18 @@
-"""Users' arrays and maps, checked and turned into tensors one plane at a time."""
+"""Users' arrays, checked and turned into tensors one plane at a time."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .config import MAP_NAMES, Config
-from .errors import InputError
-from .io import check_size, read_image
+from ..config import Config
+from ..errors import InputError
+from ..io import check_size
 
 Array = np.ndarray | Tensor
-MapLike = Array | float | str | os.PathLike[str] | None
 Index = tuple[int, ...]
 
 
@@ -56,6 +54,10 @@ def plane(array: Array, device: torch.device | None = None) -> Tensor:
     return torch.from_numpy(np.asarray(values)).to(device)
 
 
+def planes(array: Array) -> Iterator[tuple[Index, Array]]:
+    return ((index, array[index]) for index in np.ndindex(tuple(array.shape[:-2])))
+
+
 def is_integer(array: Array) -> bool:
     return not array.is_floating_point() if isinstance(array, Tensor) else array.dtype.kind != "f"
 
@@ -84,46 +86,3 @@ def figures(values: Sequence[Any], shape: Sequence[int], dtype: Any) -> Any:
     for position, value in enumerate(values):
         array[position] = np.nan if value is None else value
     return array.reshape(tuple(shape))
-
-
-@dataclass(frozen=True)
-class Maps:
-    """Exposure, background and mask, each absent or broadcastable to `shape`."""
-
-    shape: tuple[int, ...]
-    exposure: Array | None
-    background: Array | None
-    mask: Array | None
-
-    @classmethod
-    def load(cls, shape: Sequence[int], config: Config, **given: MapLike) -> "Maps":
-        """A map that is given replaces the config's."""
-        loaded: dict[str, Array | None] = {}
-        for name in MAP_NAMES:
-            source = given.get(name)
-            source = getattr(config.detector, name) if source is None else source
-            if isinstance(source, str | os.PathLike):
-                source = read_image(source, limits=config.limits).data
-            loaded[name] = None if source is None else _fitted(numeric(source, name), shape, name)
-        return cls(tuple(shape), **loaded)
-
-    def at(self, index: Index, device: torch.device) -> list[Tensor | None]:
-        """The three maps of one plane."""
-
-        def cut(array: Array) -> Tensor:
-            sizes = array.shape[:-2]
-            within = tuple(i if size > 1 else 0 for i, size in zip(index, sizes, strict=True))
-            return plane(array[within], device).expand(self.shape[-2:])
-
-        return [None if m is None else cut(m) for m in (self.exposure, self.background, self.mask)]
-
-
-def _fitted(array: Array, shape: Sequence[int], name: str) -> Array:
-    """With as many axes as `shape`, each of its length or of 1."""
-    sizes = (1,) * (len(shape) - array.ndim) + tuple(array.shape)
-    extra = len(sizes) - len(shape)
-    if any(n not in (1, full) for n, full in zip(sizes, (1,) * extra + tuple(shape), strict=True)):
-        raise InputError(
-            f"the {name} has shape {tuple(array.shape)}, and the counts {tuple(shape)}"
-        )
-    return array.reshape(sizes[extra:])

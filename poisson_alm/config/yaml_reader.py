@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from .errors import ConfigError
+from ..errors import ConfigError
 
 # A config cannot raise the limits on its own reading, so environment variables do.
 _LIMITS = {"BYTES": 1_000_000, "DEPTH": 20, "NODES": 100_000}

@@ -1,0 +1,147 @@
+"""From a preset, a YAML file or a dict to a `Config`."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import (
+    ValidationError,
+)
+
+from ..errors import ConfigError
+from .fields import Section, suggestion
+from .sections import CONFIG_VERSION, MAP_NAMES, PRESETS, Config
+from .yaml_reader import parse_yaml, read_yaml
+
+ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
+Model = TypeVar("Model", bound=Section)
+
+
+def flat_settings(config: Config) -> dict[str, Any]:
+    """Every setting under its dotted key."""
+    flat = {}
+    for name, value in config.model_dump().items():
+        entries = value.items() if isinstance(value, dict) else [("", value)]
+        flat.update({f"{name}.{key}".rstrip("."): entry for key, entry in entries})
+    return flat
+
+
+def validated(model: type[Model], values: Any, source: str = "config") -> Model:
+    """Validate, and word each failure with its key."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        lines = []
+        for failure in error.errors():
+            message = failure["msg"].removeprefix("Value error, ").replace("Input should", "must")
+            if failure["type"] == "model_type":
+                message = "must be a mapping of keys to values"
+            if not isinstance(failure["input"], Mapping):
+                message += f" (got {failure['input']!r:.80})"
+            if failure["type"] == "literal_error":
+                choices = re.findall(r"'(\w+)'", failure["ctx"]["expected"])
+                hint = suggestion(failure["input"], choices)
+                message += f"; {hint}" if hint.endswith("?") else ""
+            key = ".".join(map(str, failure["loc"]))
+            lines.append(f"{key}: {message}" if key else message)
+        raise ConfigError(f"{source}: " + "; ".join(lines)) from None
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    result = dict(base)
+    for key, value in changes.items():
+        if isinstance(result.get(key), Mapping) and (value is None or isinstance(value, Mapping)):
+            value = merged(result[key], value or {})
+        result[key] = value
+    return result
+
+
+def with_overrides(values: Mapping[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
+    """Apply settings written as "solver.tau=0.9"."""
+    result = dict(values)
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        path, equals, text = override.partition("=")
+        if not equals or not path.strip():
+            raise ConfigError(f"expected KEY=VALUE, such as detector.gain=2, not {override!r}")
+        change = parse_yaml(text, override)
+        for key in reversed(path.strip().split(".")):
+            change = {key: change}
+        result = merged(result, change)
+    return result
+
+
+def check_version(values: Mapping[str, Any], source: str) -> None:
+    version = values.get("version", CONFIG_VERSION)
+    if isinstance(version, int) and version > CONFIG_VERSION:
+        raise ConfigError(
+            f"{source} has version {version} and this release reads up to {CONFIG_VERSION}: "
+            "upgrade poisson_alm"
+        )
+
+
+def anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Make the detector's file names relative to the folder of the YAML file that has them."""
+    detector = values.get("detector")
+    if not isinstance(detector, Mapping):
+        return dict(values)
+    files = {
+        name: str(folder / os.path.expanduser(detector[name]))
+        for name in MAP_NAMES
+        if isinstance(detector.get(name), str) and not re.fullmatch(r"[\d.eE+-]+", detector[name])
+    }
+    return merged(values, {"detector": files})
+
+
+@cache
+def _preset(name: str) -> dict[str, Any]:
+    return _on_base(read_yaml(Path(__file__).parents[1] / "presets" / f"{name}.yaml"), name)
+
+
+def _on_base(values: Mapping[str, Any], source: str) -> dict[str, Any]:
+    changes = dict(values)
+    if "base" not in changes:
+        return changes
+    base = changes.pop("base")
+    if base not in PRESETS:
+        raise ConfigError(
+            f"{source}: base: no preset is named {base!r}: {suggestion(base, PRESETS)}"
+        )
+    return merged(_preset(base), changes)
+
+
+def load_config(config: ConfigLike = "default", overrides: Iterable[str] = ()) -> Config:
+    """Build a `Config` from a preset's name, a YAML file, a nested dict or a `Config`.
+
+    Args:
+        config: in a file or dict, `base` names the preset that it changes.
+        overrides: settings such as "detector.gain=2", applied last.
+
+    Raises:
+        ConfigError: naming the key and, for a misspelling, the nearest valid name.
+    """
+    source = "config"
+    if isinstance(config, Config):
+        if not overrides:
+            return config
+        values = config.model_dump(exclude_unset=True)
+    elif isinstance(config, Mapping):
+        values = dict(config)
+    elif isinstance(config, str) and config in PRESETS:
+        values = {"base": config}
+    elif not isinstance(config, str | os.PathLike):
+        raise ConfigError(
+            f"config must be a preset's name, a YAML file, a dict or a Config, "
+            f"not {type(config).__name__}"
+        )
+    elif os.path.exists(config):
+        source = os.fspath(config)
+        values = anchored(read_yaml(Path(config)), Path(config).absolute().parent)
+    else:
+        raise ConfigError(
+            f"{os.fspath(config)!r} is neither a file nor a preset: {suggestion(config, PRESETS)}"
+        )
+    check_version(values, source)
+    return validated(Config, _on_base(with_overrides(values, overrides), source), source)

@@ -1,0 +1,131 @@
+"""Every setting, by section."""
+
+import re
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+)
+
+from .fields import (
+    Count,
+    Map,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    expecting,
+    path_to_text,
+)
+
+CONFIG_VERSION = 1
+PRESETS = ("default", "smooth", "sobolev", "alm", "almr", "salmr")
+MAP_NAMES = ("exposure", "background", "mask")
+_LARGEST_SCALE = 4096
+
+
+Version = Annotated[Whole, Field(ge=1, le=CONFIG_VERSION)]
+
+
+def _parse_scales(value: Any) -> tuple[int, ...] | None:
+    """ "1-64", "dyadic", "1,2,8-16", a number, or a list of these."""
+    if value is None:
+        return None
+    parts = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    sides: set[int] = set()
+    for part in (piece.strip() for item in parts for piece in str(item).split(",")):
+        if part == "dyadic":
+            sides.update(2**power for power in range(7))
+            continue
+        match = re.fullmatch(r"(\d{1,9})(?:\s*[-–]\s*(\d{1,9}))?", part)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= first <= last <= _LARGEST_SCALE:
+            raise ValueError(
+                f"must be a range such as 1-64, a list such as [1, 2, 4] or 'dyadic', "
+                f"with sides from 1 to {_LARGEST_SCALE}"
+            )
+        sides.update(range(first, last + 1))
+    if not sides:
+        raise ValueError("must hold at least one side")
+    return tuple(sorted(sides))
+
+
+class ConstraintsConfig(Section):
+    form: Literal["affine", "kl"] = "affine"
+    shape: Literal["square", "rectangle", "disc", "ellipse"] = "square"
+    scales: Annotated[tuple[int, ...] | None, BeforeValidator(_parse_scales)] = None
+    alpha: Annotated[Number, Field(ge=1e-12, lt=1)] = 0.1
+    quantile: Annotated[Number | Literal["auto"], expecting("a number or 'auto'")] = "auto"
+    detail: NonNegative = 0.0
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        return self.scales or _parse_scales("1-64" if self.shape == "square" else "dyadic") or ()
+
+
+class ObjectiveConfig(Section):
+    kind: Literal["nonlocal", "tv", "sobolev", "l2", "wavelet"] = "nonlocal"
+    theta: Annotated[Number, Field(ge=0, le=4)] = 0.01
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether the result is the projection of an estimate."""
+        return self.kind == "nonlocal"
+
+
+class SolverConfig(Section):
+    """None leaves a value to the solver and the objective."""
+
+    kind: Literal["working_set", "nadam"] = "working_set"
+    tolerance: Positive | None = None
+    max_iterations: Count | None = None
+    steps: Count | None = None
+    penalty: Positive | None = None
+    tau: Annotated[Number, Field(gt=0, lt=1)] = 0.5
+    gamma: Annotated[Number, Field(gt=1)] = 4.0
+    multiplier_bound: Positive = 1e8
+    safeguarded: bool = True
+    first_steps: Count | None = None
+    step_size: Positive = 1.0
+    step_decay: Annotated[Number, Field(gt=0, le=1)] = 0.8
+    min_step_size: Positive = 0.005
+    sampled_scales: Count = 10
+    restore: bool = True
+
+
+class DetectorConfig(Section):
+    gain: Annotated[Positive | Literal["auto"], expecting("a positive number or 'auto'")] = 1.0
+    offset: Number = 0.0
+    read_noise: NonNegative = 0.0
+    exposure: Map = None
+    background: Map = None
+    mask: Annotated[str | None, BeforeValidator(path_to_text)] = None
+
+
+class InputConfig(Section):
+    image: Annotated[
+        Annotated[Whole, Field(ge=0)] | str | None, expecting("an index from 0, or a name")
+    ] = None
+
+
+class LimitsConfig(Section):
+    max_pixels: Count = 2**28
+    max_planes: Count = 1_000_000
+    max_regions: Count = 200_000_000
+
+
+class Config(Section):
+    """Every setting of a run. Build one with `load_config`; docs/config.md lists the keys."""
+
+    version: Version = 1
+    padding: Annotated[Whole, Field(ge=0, le=1024)] = 0
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    constraints: ConstraintsConfig = ConstraintsConfig()
+    objective: ObjectiveConfig = ObjectiveConfig()
+    solver: SolverConfig = SolverConfig()
+    detector: DetectorConfig = DetectorConfig()
+    input: InputConfig = InputConfig()
+    limits: LimitsConfig = LimitsConfig()

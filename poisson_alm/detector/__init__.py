@@ -1,0 +1,16 @@
+"""Stored values to an observation and back: gain, maps, missing pixels, storage."""
+
+from .instrument import Detector
+from .maps import MapLike
+from .reading import Notes, Reading, candidate_image, check_same_shape
+from .storage import Storage
+
+__all__ = [
+    "Detector",
+    "MapLike",
+    "Notes",
+    "Reading",
+    "Storage",
+    "candidate_image",
+    "check_same_shape",
+]
