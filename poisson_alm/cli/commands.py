@@ -7,8 +7,19 @@ import typer
 from typer import Argument, Option
 
 from .. import __version__
-from ..config import PRESETS, Config, load_config
+from ..config import Config
 from ..errors import InputError
+from .options import (
+    Candidate,
+    ConfigOption,
+    Counts,
+    GainOption,
+    OffsetOption,
+    PreviewOption,
+    ReadNoiseOption,
+    SetOption,
+    chosen_config,
+)
 from .printing import ERR, plain_errors, progress_bar, say, show_audit, verdict
 
 app = typer.Typer(
@@ -21,20 +32,6 @@ app = typer.Typer(
     epilog="Exit status: 0 done or consistent; 1 an image failed, did not converge or is "
     "inconsistent; 2 unusable arguments, config or input.",
 )
-
-ConfigOption = Annotated[
-    str,
-    Option("--config", "-c", metavar="NAME_OR_YAML", help=f"A YAML file or: {', '.join(PRESETS)}."),
-]
-SetOption = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change one setting, as in detector.gain=auto."),
-]
-PreviewOption = Annotated[
-    bool, Option("--preview", help="Draw input, result and residual to RESULT.preview.png.")
-]
-Counts = Annotated[Path, Argument(metavar="COUNTS", help="The measured image.")]
-Candidate = Annotated[Path, Argument(metavar="CANDIDATE", help="A denoised version of it.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -58,6 +55,9 @@ def denoise(
     output: Annotated[Path, Argument(metavar="OUT", help="The result's file, or folder.")],
     config: ConfigOption = "default",
     settings: SetOption = None,
+    gain: GainOption = None,
+    offset: OffsetOption = None,
+    read_noise: ReadNoiseOption = None,
     preview: PreviewOption = False,
     checkpoint: Annotated[
         Path | None, Option(help="For a file: keep the solver's state here, and resume from it.")
@@ -74,7 +74,7 @@ def denoise(
 ) -> None:
     """Denoise a file or a folder. Run it again to go on with a folder that was interrupted."""
     with plain_errors():
-        chosen = load_config(config, settings or ())
+        chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
         if not source.is_dir():
             if source.exists() and (scheduler or html):
                 raise InputError("--scheduler and --html are for a folder, and IN is a file")
@@ -115,12 +115,15 @@ def audit(
     candidate: Candidate,
     config: ConfigOption = "default",
     settings: SetOption = None,
+    gain: GainOption = None,
+    offset: OffsetOption = None,
+    read_noise: ReadNoiseOption = None,
     json: Annotated[Path | None, Option(help="Write the report to this file.")] = None,
     figure: Annotated[Path | None, Option(help="Draw the failing regions to this file.")] = None,
 ) -> None:
     """Does this image, from any denoiser, contradict the photons, and where?"""
     with plain_errors():
-        chosen = load_config(config, settings or ())
+        chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
         from ..batch.planning import map_files, refuse_overwriting
 
         refuse_overwriting([counts, candidate, *map_files(chosen)], filter(None, (json, figure)))
@@ -144,11 +147,14 @@ def repair(
     output: Annotated[Path, Argument(metavar="OUT", help="The result's file.")],
     config: ConfigOption = "default",
     settings: SetOption = None,
+    gain: GainOption = None,
+    offset: OffsetOption = None,
+    read_noise: ReadNoiseOption = None,
     preview: PreviewOption = False,
 ) -> None:
     """Write the image nearest to the candidate that does not contradict the photons."""
     with plain_errors():
-        chosen = load_config(config, settings or ())
+        chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
         raise typer.Exit(_one_file(counts, output, chosen, candidate, preview, None))
 
 

@@ -3,7 +3,9 @@
 Users' pickles name the sections' classes here, so each stays importable from this module.
 """
 
+from .detector import MAP_NAMES, DetectorConfig
 from .fields import Count, NonNegative, Number, Positive, Section, Whole, suggestion
+from .files import InputConfig, LimitsConfig, OutputConfig
 from .loading import (
     ConfigLike,
     anchored,
@@ -16,13 +18,9 @@ from .loading import (
 )
 from .sections import (
     CONFIG_VERSION,
-    MAP_NAMES,
     PRESETS,
     Config,
     ConstraintsConfig,
-    DetectorConfig,
-    InputConfig,
-    LimitsConfig,
     ObjectiveConfig,
     SolverConfig,
     Version,
@@ -42,6 +40,7 @@ __all__ = [
     "Number",
     "ObjectiveConfig",
     "PRESETS",
+    "OutputConfig",
     "Positive",
     "Section",
     "SolverConfig",

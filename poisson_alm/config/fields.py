@@ -64,6 +64,11 @@ class Section(BaseModel):
                 raise ValueError(f"unknown key {key!r}: {suggestion(key, cls._key_paths())}")
         return values
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the keys that came later."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__({**state, "__dict__": defaults | state["__dict__"]})
+
     @classmethod
     def _key_paths(cls) -> list[str]:
         paths = list(cls.model_fields)

@@ -12,8 +12,9 @@ from pydantic import (
 )
 
 from ..errors import ConfigError
+from .detector import MAP_NAMES
 from .fields import Section, suggestion
-from .sections import CONFIG_VERSION, MAP_NAMES, PRESETS, Config
+from .sections import CONFIG_VERSION, PRESETS, Config
 from .yaml_reader import parse_yaml, read_yaml
 
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]

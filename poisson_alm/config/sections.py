@@ -9,21 +9,20 @@ from pydantic import (
     Field,
 )
 
+from .detector import DetectorConfig
 from .fields import (
     Count,
-    Map,
     NonNegative,
     Number,
     Positive,
     Section,
     Whole,
     expecting,
-    path_to_text,
 )
+from .files import InputConfig, LimitsConfig, OutputConfig
 
 CONFIG_VERSION = 1
 PRESETS = ("default", "smooth", "sobolev", "alm", "almr", "salmr")
-MAP_NAMES = ("exposure", "background", "mask")
 _LARGEST_SCALE = 4096
 
 
@@ -96,27 +95,6 @@ class SolverConfig(Section):
     restore: bool = True
 
 
-class DetectorConfig(Section):
-    gain: Annotated[Positive | Literal["auto"], expecting("a positive number or 'auto'")] = 1.0
-    offset: Number = 0.0
-    read_noise: NonNegative = 0.0
-    exposure: Map = None
-    background: Map = None
-    mask: Annotated[str | None, BeforeValidator(path_to_text)] = None
-
-
-class InputConfig(Section):
-    image: Annotated[
-        Annotated[Whole, Field(ge=0)] | str | None, expecting("an index from 0, or a name")
-    ] = None
-
-
-class LimitsConfig(Section):
-    max_pixels: Count = 2**28
-    max_planes: Count = 1_000_000
-    max_regions: Count = 200_000_000
-
-
 class Config(Section):
     """Every setting of a run. Build one with `load_config`; docs/config.md lists the keys."""
 
@@ -128,4 +106,5 @@ class Config(Section):
     solver: SolverConfig = SolverConfig()
     detector: DetectorConfig = DetectorConfig()
     input: InputConfig = InputConfig()
+    output: OutputConfig = OutputConfig()
     limits: LimitsConfig = LimitsConfig()
