@@ -3,7 +3,7 @@
 Users' pickles name the sections' classes here, so each stays importable from this module.
 """
 
-from .detector import MAP_NAMES, DetectorConfig
+from .detector import CAMERA_NAMES, MAP_NAMES, DetectorConfig, PixelValues, map_files
 from .fields import Count, NonNegative, Number, Positive, Section, Whole, suggestion
 from .files import InputConfig, LimitsConfig, OutputConfig
 from .loading import (
@@ -27,6 +27,7 @@ from .sections import (
 )
 
 __all__ = [
+    "CAMERA_NAMES",
     "CONFIG_VERSION",
     "Config",
     "ConfigLike",
@@ -41,6 +42,7 @@ __all__ = [
     "ObjectiveConfig",
     "PRESETS",
     "OutputConfig",
+    "PixelValues",
     "Positive",
     "Section",
     "SolverConfig",
@@ -50,6 +52,7 @@ __all__ = [
     "check_version",
     "flat_settings",
     "load_config",
+    "map_files",
     "merged",
     "suggestion",
     "validated",

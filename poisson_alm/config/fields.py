@@ -39,6 +39,19 @@ def path_to_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else _not_a_flag(value)
 
 
+def as_number(value: Any) -> float | None:
+    """A number, also from text as the command's flags pass it; None for anything else."""
+    try:
+        return float(_not_a_flag(value))
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _number_or_file(value: Any) -> Any:
+    number = as_number(value) if isinstance(value, str) else None
+    return path_to_text(value) if number is None else number
+
+
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -46,7 +59,7 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
 Map = Annotated[
     NonNegative | str | None,
-    BeforeValidator(path_to_text),
+    BeforeValidator(_number_or_file),
     expecting("a file or a number that is not negative; pass an array as a keyword argument"),
 ]
 

@@ -12,7 +12,7 @@ from pydantic import (
 )
 
 from ..errors import ConfigError
-from .detector import MAP_NAMES
+from .detector import names_file
 from .fields import Section, suggestion
 from .sections import CONFIG_VERSION, PRESETS, Config
 from .yaml_reader import parse_yaml, read_yaml
@@ -24,8 +24,8 @@ Model = TypeVar("Model", bound=Section)
 def flat_settings(config: Config) -> dict[str, Any]:
     """Every setting under its dotted key."""
     flat = {}
-    for name, value in config.model_dump().items():
-        entries = value.items() if isinstance(value, dict) else [("", value)]
+    for name, value in config:
+        entries = list(value) if isinstance(value, Section) else [("", value)]
         flat.update({f"{name}.{key}".rstrip("."): entry for key, entry in entries})
     return flat
 
@@ -67,6 +67,8 @@ def with_overrides(values: Mapping[str, Any], overrides: Iterable[str]) -> dict[
         path, equals, text = override.partition("=")
         if not equals or not path.strip():
             raise ConfigError(f"expected KEY=VALUE, such as detector.gain=2, not {override!r}")
+        if not text.strip():  # as from a shell variable that is not set
+            raise ConfigError(f"{override!r} has no value: write {path.strip()}=null to mean none")
         change = parse_yaml(text, override)
         for key in reversed(path.strip().split(".")):
             change = {key: change}
@@ -84,16 +86,16 @@ def check_version(values: Mapping[str, Any], source: str) -> None:
 
 
 def anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Make the detector's file names relative to the folder of the YAML file that has them."""
-    detector = values.get("detector")
-    if not isinstance(detector, Mapping):
-        return dict(values)
-    files = {
-        name: str(folder / os.path.expanduser(detector[name]))
-        for name in MAP_NAMES
-        if isinstance(detector.get(name), str) and not re.fullmatch(r"[\d.eE+-]+", detector[name])
-    }
-    return merged(values, {"detector": files})
+    """Make file names relative to the folder of the YAML file that has them."""
+    result = dict(values)
+    for section, entries in values.items():
+        for key, name in entries.items() if isinstance(entries, Mapping) else ():
+            is_model = (section, key) == ("objective", "model") and isinstance(name, str)
+            if is_model or (section == "detector" and names_file(key, name)):
+                # Not by Path, which would tidy the slashes of an HDF5 [EXT].
+                path = os.path.join(folder, os.path.expanduser(name))
+                result = merged(result, {section: {key: path}})
+    return result
 
 
 @cache

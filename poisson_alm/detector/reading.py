@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..config import DetectorConfig
 from ..errors import InputError
 from ..multiscale import Observation
 from .gain import noise_curve
@@ -40,7 +40,7 @@ class Reading:
 
 def read_plane(
     values: Tensor,
-    detector: DetectorConfig,
+    detector: Any,
     maps: Sequence[Tensor | None],
     dtype: torch.dtype,
     lossy: bool = False,
@@ -76,7 +76,7 @@ def read_plane(
     return Reading(observation, Storage(dtype, gain, offset), read_noise, missing, notes)
 
 
-def _check_negative(values: Tensor, detector: DetectorConfig, notes: Notes) -> None:
+def _check_negative(values: Tensor, detector: Any, notes: Notes) -> None:
     present = max(int(values.isfinite().sum()), 1)
     share = int((values < detector.offset - 4 * detector.read_noise).sum()) / present
     advice = "if that is read noise, set detector.offset and detector.read_noise"
@@ -112,9 +112,7 @@ def _check_units(values: Tensor, lossy: bool, notes: Notes) -> None:
             )
 
 
-def _estimated(
-    values: Tensor, detector: DetectorConfig, notes: Notes
-) -> tuple[float, float, float]:
+def _estimated(values: Tensor, detector: Any, notes: Notes) -> tuple[float, float, float]:
     """(gain, offset, read noise). The noise curve fixes only read_noise^2 - gain * offset."""
     offset, read_noise = detector.offset, detector.read_noise
     present = values[values.isfinite()]

@@ -1,9 +1,11 @@
+import numpy as np
 import pytest
+import torch
 import yaml
 from commands import ROOT
 
 import poisson_alm as pa
-from poisson_alm.config import PRESETS
+from poisson_alm.config import PRESETS, anchored, map_files
 
 TEXT = "base: almr\nsolver:\n  tolerance: 1e-2\n  penalty: 4e5\n  multiplier_bound: 4.0e5\n"
 
@@ -36,6 +38,9 @@ def test_numbers_and_encodings(tmp_path, encoding, newline):
         ("constraints: {scales: 1:30}", "constraints.scales"),
         ("detector: {gain: 0}", "detector.gain: must be a positive number or 'auto'"),
         ("detector: {gain: yes}", "detector.gain"),
+        ("detector: {gain: atuo}", "detector.gain.*auto"),
+        ("detector: {read_noise: -1}", "detector.read_noise.*not negative"),
+        ("detector: {exposure: '-1'}", "detector.exposure.*not negative"),
         ("detector: {offset: .nan}", "detector.offset"),
         ("detector:\n  offset: 1,5", "detector.offset"),
         ("base: smoth", "did you mean 'smooth'"),
@@ -96,3 +101,35 @@ def test_a_dumped_config_loads_as_itself(tmp_path, preset):
 def test_the_printed_settings_are_kept():
     solver = pa.load_config(ROOT / "configs/paper_printed.yaml").solver
     assert (solver.kind, solver.tau, solver.gamma, solver.penalty) == ("nadam", 0.9, 4, 4)
+
+
+@pytest.mark.parametrize("override", ["detector.exposure=", "solver.tolerance= ", "detector="])
+def test_a_setting_without_a_value_is_an_error(override):
+    with pytest.raises(pa.ConfigError, match="has no value"):
+        pa.load_config("default", [override])
+
+
+def test_numbers_stay_numbers_and_files_lie_beside_the_yaml_file(tmp_path):
+    text = "detector: {gain: auto, offset: 'dark.h5[/a//b]', read_noise: '2.5', exposure: '1e3', "
+    config = load(tmp_path, text + "mask: bad.fits}")
+    detector = config.detector
+    assert (detector.gain, detector.read_noise, detector.exposure) == ("auto", 2.5, 1000)
+    assert map_files(config) == {
+        "offset": f"{tmp_path}/dark.h5[/a//b]",
+        "mask": f"{tmp_path}/bad.fits",
+    }
+    model = anchored({"objective": {"kind": "learned", "model": "mine.pt"}}, tmp_path)
+    assert model == {"objective": {"kind": "learned", "model": str(tmp_path / "mine.pt")}}
+
+
+def test_an_array_as_a_setting_is_a_copy_that_survives_a_state_dict(tmp_path):
+    dark = np.arange(6.0).reshape(2, 3)
+    denoiser = pa.PoissonDenoiser({"detector": {"offset": dark}})
+    same = pa.load_config({"detector": {"offset": torch.tensor(dark)}})
+    dark += 1
+    assert denoiser.config == same != pa.load_config({"detector": {"offset": dark}})
+    assert "2 x 3 array" in repr(denoiser) and "2 x 3 array" in same.model_dump_json()
+    torch.save(denoiser.state_dict(), tmp_path / "state.pt")
+    other = pa.PoissonDenoiser()
+    other.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
+    assert other.config == same and map_files(same) == {}
