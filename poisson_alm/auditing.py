@@ -1,7 +1,7 @@
 """`audit`: does an image, from any denoiser, contradict the photons, and where?"""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from ._kernels import kernel, lending_threads
 from .alm.trainer import own_mode
 from .config import Config, ConfigLike, load_config
-from .denoising import axis_notes, naming_plane, warn
+from .denoising import axis_notes, warn
 from .detector import Detector, MapLike, Notes, Reading, arrays, candidate_image, check_same_shape
 from .detector.arrays import Index
 from .errors import InputError
@@ -19,6 +19,8 @@ from .multiscale.divergence import divergence
 from .multiscale.scan import scan
 from .multiscale.working_set import WorkingSet
 from .solving import calibrate
+from .solving.job import naming_plane
+from .solving.result import PerPlane, Pixels
 
 REPORT_VERSION = 1
 _SMALLEST_EXPECTED = 1e-30  # keeps the significance of a 0 under a photon finite
@@ -50,7 +52,7 @@ class Region:
 
 
 @dataclass(frozen=True)
-class AuditReport:
+class AuditReport(Generic[Pixels]):
     """The verdict. For a stack, the first four are NumPy arrays with a value for each plane.
 
     Attributes:
@@ -62,12 +64,12 @@ class AuditReport:
             positive for too bright, negative for too dim, and 0 where nothing fails.
     """
 
-    consistent: Any
-    violated: Any
-    quantile: Any
-    guaranteed: Any
+    consistent: bool | PerPlane
+    violated: int | PerPlane
+    quantile: float | PerPlane
+    guaranteed: bool | PerPlane
     regions: list[Region]
-    map: Any = field(repr=False)
+    map: Pixels = field(repr=False)
     notes: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:

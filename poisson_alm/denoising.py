@@ -2,63 +2,21 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._kernels import lending_threads
-from .alm import Status
 from .alm.loss import TensorMap
-from .alm.trainer import Callback, own_mode
-from .config import Config, ConfigLike, load_config
-from .detector import Detector, MapLike, Notes, arrays, candidate_image, check_same_shape
-from .detector.arrays import Array, Index
-from .errors import InputError, PoissonWarning
-from .objectives import Distance
-from .solving import Problem
-
-
-@dataclass(frozen=True)
-class Result:
-    """A denoised image and its certificate.
-
-    For one (H, W) image the figures are plain values. For (..., H, W) each is a NumPy array of
-    shape (...), with NaN for a missing gap.
-
-    Attributes:
-        image: in the input's shape and units; NaN at missing pixels.
-        converged: feasible and within the gap tolerance. For NAdam, V within its tolerance.
-        status: why the run stopped; `str(status)` says what to try.
-        objective: of the padded image, in photons.
-        gap: (objective - a proven lower bound) / objective, or None where there is no bound.
-        violated: how many of all regions `image` fails.
-        quantile: the q of the tests.
-        guaranteed: whether the truth passes these tests with probability about 1 - alpha.
-        gain, offset, read_noise: the detector, as given or as estimated.
-        history: one dict for each outer iteration.
-        notes: the text of each warning.
-    """
-
-    image: Any = field(repr=False)
-    converged: Any
-    status: Any
-    objective: Any
-    gap: Any
-    violated: Any
-    quantile: Any
-    guaranteed: Any
-    gain: Any
-    offset: Any
-    read_noise: Any
-    history: Any = field(repr=False)
-    notes: tuple[str, ...] = ()
-
+from .alm.trainer import Callback
+from .config import ConfigLike, load_config
+from .detector import Detector, MapLike, Notes, arrays, check_same_shape
+from .detector.arrays import Array
+from .errors import PoissonWarning
+from .solving import Job, Result
 
 _FIGURES = {
     **dict.fromkeys(("converged", "guaranteed"), bool),
@@ -66,79 +24,6 @@ _FIGURES = {
     **dict.fromkeys(("status", "history"), object),
     "violated": int,
 }
-
-
-class Job(NamedTuple):
-    """What all planes of one array or file share."""
-
-    config: Config
-    detector: Detector
-    dtype: torch.dtype
-    objective: TensorMap | None = None
-    callbacks: tuple[Callback, ...] = ()
-    checkpoint: Path | None = None
-
-    def solve(self, index: Index, values: Array, candidate: Array | None, notes: Notes) -> Result:
-        """Denoise one plane, or repair its candidate. New topics are added to `notes`."""
-        device = values.device.type if isinstance(values, Tensor) else "cpu"
-        with own_mode(), torch.autocast(device, enabled=False), naming_plane(index):
-            objective = self.objective
-            with lending_threads():
-                reading = self.detector.read(index, values, self.dtype)
-                found = dict(reading.notes)
-                if candidate is not None:
-                    target = candidate_image(
-                        reading, arrays.plane(candidate, reading.missing.device), found
-                    )
-                    objective = Distance(target)
-            checkpoint = self.checkpoint
-            if checkpoint and index:
-                checkpoint = checkpoint.with_stem("-".join(map(str, (checkpoint.stem, *index))))
-            problem = Problem(
-                reading.observation,
-                self.config,
-                reading.storage,
-                objective,
-                reading.read_variance,
-                self.callbacks,
-                checkpoint,
-            )
-            outcome = problem.solve()
-            image = reading.storage.store(problem.unpadded(outcome.image))
-        found.update((note[:20], note) for note in outcome.notes)
-        explained = outcome.status is Status.INFEASIBLE and outcome.notes
-        if outcome.status is not Status.CONVERGED and not explained:
-            gap = "" if outcome.gap is None else f" and a gap of {outcome.gap:.2g}"
-            found["status"] = (
-                f"{outcome.status}; the result has {outcome.violated:,} violated regions{gap}"
-            )
-        for topic, note in found.items():
-            notes.setdefault(topic, f"plane {list(index)}: {note}" if index else note)
-        _, quantile, guaranteed = problem.calibration
-        return Result(
-            image.masked_fill(reading.missing, torch.nan),
-            outcome.status is Status.CONVERGED,
-            outcome.status,
-            outcome.objective,
-            outcome.gap,
-            outcome.violated,
-            quantile,
-            guaranteed,
-            reading.storage.gain,
-            reading.storage.offset,
-            reading.read_noise,
-            outcome.history,
-        )
-
-
-@contextmanager
-def naming_plane(index: Index) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if not index:
-            raise
-        raise InputError(f"plane {list(index)}: {error}") from None
 
 
 def warn(notes: Notes, stacklevel: int) -> tuple[str, ...]:
@@ -167,7 +52,7 @@ def _solve_all(counts: Array, candidate: Array | None, job: Job) -> Result:
     figures = {
         name: arrays.figures(columns[name], leading, kind) for name, kind in _FIGURES.items()
     }
-    return Result(arrays.like(image, counts), notes=warn(notes, 3), **figures)
+    return Result(image=arrays.like(image, counts), notes=warn(notes, 3), **figures)
 
 
 def denoise(
@@ -205,7 +90,14 @@ def denoise(
         counts, settings, exposure=exposure, background=background, mask=mask
     )
     path = None if checkpoint is None else Path(checkpoint)
-    job = Job(settings, detector, arrays.result_dtype(counts), objective, tuple(callbacks), path)
+    job = Job(
+        settings,
+        detector,
+        arrays.result_dtype(counts),
+        objective=objective,
+        callbacks=tuple(callbacks),
+        checkpoint=path,
+    )
     return _solve_all(counts, None, job)
 
 

@@ -20,7 +20,7 @@ from ..io import read_image
 from ..io.formats import format_of
 from ..multiscale import Observation
 from ..samples import SAMPLES
-from ..solving import Problem
+from ..solving import Problem, solve
 from .measures import Run, psnr, violation_measures
 from .settings import Experiment
 
@@ -61,7 +61,7 @@ def _measure(truth: np.ndarray, counts: torch.Tensor, config: Config, checkpoint
     regions, _, _ = problem.calibration
     resumed, wall, cpu = checkpoint.exists(), time.perf_counter(), time.process_time()
     with torch.no_grad():
-        outcome = problem.solve()
+        outcome = solve(problem)
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
     # The working set's V and penalty are in other units, and a constant penalty is not compared.
     paper, last = config.solver.kind == "nadam", outcome.history[-1] if outcome.history else {}

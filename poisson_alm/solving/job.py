@@ -1,0 +1,110 @@
+"""From one plane's stored values to its result."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._kernels import lending_threads
+from ..alm import Status
+from ..alm.loss import TensorMap
+from ..alm.trainer import Callback, own_mode
+from ..config import Config
+from ..detector import Detector, Notes, arrays, candidate_image
+from ..detector.arrays import Array, Index
+from ..errors import InputError
+from ..objectives import Distance
+from .attempt import Outcome
+from .problem import Problem
+from .result import Result
+from .run import solve
+
+
+class Job(NamedTuple):
+    """What all planes of one array or file share."""
+
+    config: Config
+    detector: Detector
+    dtype: torch.dtype
+    objective: TensorMap | None = None
+    callbacks: tuple[Callback, ...] = ()
+    checkpoint: Path | None = None
+
+    def solve(
+        self,
+        index: Index,
+        values: Array,
+        candidate: Array | None,
+        notes: Notes,
+        *,
+        estimate: Tensor | None = None,
+    ) -> Result[Tensor]:
+        """Denoise one plane, or repair its candidate. New topics are added to `notes`.
+
+        `estimate`, a float64 image in photons, stands in for the one that the config names.
+        """
+        device = values.device.type if isinstance(values, Tensor) else "cpu"
+        with own_mode(), torch.autocast(device, enabled=False), naming_plane(index):
+            objective = self.objective
+            with lending_threads():
+                reading = self.detector.read(index, values, self.dtype)
+                found = dict(reading.notes)
+                if candidate is not None:
+                    stored = arrays.plane(candidate, reading.missing.device)
+                    objective = Distance(candidate_image(reading, stored, found))
+            problem = Problem(
+                reading.observation,
+                self.config,
+                storage=reading.storage,
+                objective=objective,
+                estimate=estimate,
+                read_variance=reading.read_variance,
+                callbacks=self.callbacks,
+                checkpoint=self._checkpoint_of(index),
+            )
+            outcome = solve(problem)
+            image = reading.storage.store(problem.unpadded(outcome.image))
+        for topic, note in (found | _notes_on(outcome)).items():
+            notes.setdefault(topic, f"plane {list(index)}: {note}" if index else note)
+        return Result(
+            image=image.masked_fill(reading.missing, torch.nan),
+            converged=outcome.status is Status.CONVERGED,
+            status=outcome.status,
+            objective=outcome.objective,
+            gap=outcome.gap,
+            violated=outcome.violated,
+            quantile=problem.calibration.quantile,
+            guaranteed=problem.calibration.guaranteed,
+            gain=reading.storage.gain,
+            offset=reading.storage.offset,
+            read_noise=reading.read_noise,
+            history=outcome.history,
+        )
+
+    def _checkpoint_of(self, index: Index) -> Path | None:
+        path = self.checkpoint
+        return path and path.with_stem("-".join(map(str, (path.stem, *index))))
+
+
+def _notes_on(outcome: Outcome) -> Notes:
+    notes = {note[:20]: note for note in outcome.notes}
+    explained = outcome.status is Status.INFEASIBLE and outcome.notes
+    if outcome.status is not Status.CONVERGED and not explained:
+        gap = "" if outcome.gap is None else f" and a gap of {outcome.gap:.2g}"
+        notes["status"] = (
+            f"{outcome.status}; the result has {outcome.violated:,} violated regions{gap}"
+        )
+    return notes
+
+
+@contextmanager
+def naming_plane(index: Index) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not index:
+            raise
+        raise InputError(f"plane {list(index)}: {error}") from None

@@ -1,0 +1,60 @@
+"""The paper's methods: a multiplier for every region, and stochastic NAdam."""
+
+from dataclasses import replace
+
+from ..alm import ALMResult, ALMSettings, NAdamSolver
+from ..certified.restoration import restore
+from ..errors import InputError
+from ..multiscale import MultiscaleConstraints, StochasticLoss
+from ..objectives.splitting import SplitObjective
+from .attempt import Attempt, Outcome
+from .working_set import run_working_set
+
+_PAPER_SETTINGS = ALMSettings(penalty=4.0, tolerance=1e-2, max_iterations=30)
+
+
+def run_nadam(attempt: Attempt) -> Outcome:
+    objective, feasible, restores = attempt.objective, attempt.feasible, attempt.solver.restore
+    result = _fit(attempt)
+    if restores:
+        image, violated = restore(feasible, result.x)
+    else:
+        image = feasible.storage.rounded(result.x)
+        violated = feasible.scan(image).violated
+    value, gap = float(objective(image)), None
+    if restores and not violated and isinstance(objective, SplitObjective):
+        # NAdam's multipliers are too noisy for a useful bound; the working set's cost little.
+        quiet = replace(attempt.on_working_set(), callbacks=(), checkpoint=None)
+        gap = run_working_set(quiet).gap_of(value)
+    return Outcome(
+        image=image,
+        status=result.status,
+        objective=value,
+        gap=gap,
+        violated=violated,
+        history=result.history,
+    )
+
+
+def _fit(attempt: Attempt) -> ALMResult:
+    regions, quantile, _ = attempt.problem.calibration
+    config, chosen, feasible = attempt.problem.config, attempt.solver, attempt.feasible
+    if len(regions) > config.limits.max_regions:
+        raise InputError(
+            f"solver.kind 'nadam' stores numbers for each of {len(regions):,} regions, above "
+            f"limits.max_regions = {config.limits.max_regions:,}: use the preset 'sobolev'"
+        )
+    form = config.constraints.form
+    constraints = MultiscaleConstraints(feasible.observation, regions, form, quantile)
+    unit = 1 / feasible.observation.mean_exposure
+    solver = NAdamSolver(
+        steps=chosen.steps or 300,
+        first_steps=chosen.first_steps,
+        step_size=chosen.step_size * unit,
+        decay=chosen.step_decay,
+        min_step_size=chosen.min_step_size * unit,
+        anneal=1.0,
+        wait_for_rest=False,
+    )
+    loss = StochasticLoss(attempt.objective, constraints, chosen.sampled_scales)
+    return attempt.fit(loss, feasible.centre, solver, attempt.settings(_PAPER_SETTINGS))

@@ -1,0 +1,63 @@
+"""Counts so far below their background, or their offset, that no u >= 0 fits."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..alm import Status
+from ..certified.feasible_set import FeasibleSet
+from ..certified.restoration import restore
+from .attempt import Attempt, Outcome
+from .working_set import run_working_set
+
+
+def outshone(feasible: FeasibleSet, darkest: Tensor) -> int:
+    """The regions in which even the darkest image expects too many photons."""
+    return feasible.scan(darkest, sign=+1).violated
+
+
+def run_below_zero(attempt: Attempt) -> Outcome:
+    """Let u go down to where nothing is expected at all.
+
+    Read noise explains values below the offset. What lies lower still is clipped, and the
+    regions that then fail are reported. NAdam has no other floor, so the working set does this.
+    """
+    feasible, objective = attempt.feasible, attempt.objective
+    observation = feasible.observation
+    assert observation.background is not None
+    lowest = observation.image_for(torch.zeros_like(observation.counts))
+    outcome = run_working_set(
+        replace(attempt.on_working_set(), feasible=replace(feasible, floor=lowest))
+    )
+    real = (observation.background - attempt.problem.read_variance).clamp(min=0)
+    floor = feasible.storage.rounded(observation.image_for(real).clamp(max=0), +1)
+    image = outcome.image.clamp(min=floor)
+    if torch.equal(image, outcome.image):
+        note = "some areas are darker than detector.offset allows, so the result dips below it"
+        return replace(outcome, notes=(note,) if image.min() < 0 else ())
+    too_bright = outshone(feasible, floor)
+    if not too_bright:
+        restored, violated = restore(replace(feasible, floor=floor), image)
+        if not violated:
+            value = float(objective(restored))
+            return Outcome(
+                image=restored,
+                status=Status.ITERATION_LIMIT,
+                objective=value,
+                gap=outcome.gap_of(value),  # the bound for the lower floor holds for this one too
+                violated=0,
+                history=outcome.history,
+            )
+    cause = "the background leaves no room for an image that fits the counts"
+    if too_bright:
+        cause = f"the background alone is brighter than the counts allow in {too_bright:,} regions"
+    return Outcome(
+        image=image,
+        status=Status.INFEASIBLE,
+        objective=float(objective(image)),
+        gap=None,
+        violated=feasible.scan(image).violated,
+        history=outcome.history,
+        notes=(f"{cause}: check detector.background and detector.offset; audit shows where",),
+    )
