@@ -11,7 +11,7 @@ from torch import Tensor
 from ..alm import Box
 from ..detector.storage import Storage
 from ..multiscale import BoxAverage, Observation, RegionSystem, summed_area_table
-from ..multiscale.divergence import interval
+from ..multiscale.divergence import bound, interval
 from ..multiscale.regions import rectangle
 from ..multiscale.scan import Scan, scan
 from ..multiscale.working_set import WorkingSet
@@ -40,18 +40,28 @@ class FeasibleSet:
         Without those, a pixel is still no brighter than the smallest regions around it allow.
         """
         observation, smallest = self.observation, self.regions.footprints[0]
-        counts, radius = observation.counts, float(self.thresholds[0] ** 2 / 2)
-        if smallest.pixels > 1:
-            down, right = smallest.height - 1, smallest.width - 1
-            table = summed_area_table(F.pad(counts, (right, right, down, down)))
-            counts = BoxAverage(rectangle(2 * down + 1, 2 * right + 1)).sums(table)
-        low, high = interval(counts, radius)
-        floor = torch.as_tensor(self.floor).to(counts)
-        lower = observation.image_for(low * (smallest.pixels == 1)).clamp(min=floor)
+        counts, variance = observation.counts, observation.read_variance
+        floor, radius = torch.as_tensor(self.floor).to(counts), float(self.thresholds[0] ** 2 / 2)
+        if smallest.pixels == 1:
+            low, high = interval(counts, radius, variance)
+            lower = observation.image_for(low).clamp(min=floor)
+        else:
+            lower = observation.image_for(observation.least_expected.expand_as(counts)).clamp(
+                min=floor
+            )
+            variance = None if variance is None else self._around(variance)
+            high = bound(self._around(counts), radius, True, variance)
+            high = high + self._around(-observation.expected(lower))
         upper = observation.image_for(high)
         if observation.exposure is not None:
             upper = torch.where(observation.exposure > 0, upper, upper.max())
         return Box(lower, upper.clamp(min=lower))
+
+    def _around(self, plane: Tensor) -> Tensor:
+        """The sum of the positive values in all the smallest regions that hold each pixel."""
+        down, right = self.regions.extents[0] - 1
+        table = summed_area_table(F.pad(plane.clamp(min=0), (right, right, down, down)))
+        return BoxAverage(rectangle(2 * down + 1, 2 * right + 1)).sums(table).clamp(min=0)
 
     @cached_property
     def _stored_box(self) -> Box:
@@ -70,7 +80,7 @@ class FeasibleSet:
 
     @cached_property
     def holds_centre(self) -> bool:
-        """A background can put the centre below the floor; the set may then be empty."""
+        """A background or read noise can put it below the floor; the set may then be empty."""
         return bool((self.centre >= self.floor).all())
 
     def storable(self, image: Tensor) -> Tensor:
@@ -89,7 +99,7 @@ class FeasibleSet:
         return 0.99 * ((0.7548776662 * rows[:, None] + 0.5698402910 * columns).frac() - 0.5)
 
     def scan(self, image: Tensor, level: float = 1.0, sign: int = 0) -> Scan:
-        expected = self.observation.expected(image).clamp(min=0)
+        expected = self.observation.expected(image).clamp(min=self.observation.least_expected)
         return scan(self.observation, expected, self.regions, self.thresholds, level, sign)
 
     def working_set(self) -> WorkingSet:

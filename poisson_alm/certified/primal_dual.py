@@ -99,7 +99,10 @@ def _noise(observation: Observation, image: Tensor) -> Tensor:
     exposure, mean = observation.exposure, observation.mean_exposure
     if exposure is not None:
         exposure = torch.where(exposure > 0, exposure.clamp(min=0.05 * mean), mean)
-    noise = (expected_counts(image, exposure, observation.background).clamp(min=0) + 1e-5).sqrt()
+    variance = expected_counts(image, exposure, observation.background).clamp(min=0) + 1e-5
+    if observation.read_variance is not None:
+        variance += observation.read_variance
+    noise = variance.sqrt()
     return noise if exposure is None else noise / exposure
 
 

@@ -71,7 +71,7 @@ def _sweep(
     if observation.background is not None:
         goal = goal - rows.sums(observation.background)
     # A dim region has photons, so these weights cannot all vanish.
-    base = box.lower - 1e-3 * observation.counts / observation.mean_exposure
+    base = box.lower - 1e-3 * observation.counts.clamp(min=0) / observation.mean_exposure
     each = (rows.rows[chosen], goal[chosen], clearance * rows.width[chosen])
     planes = (image, exposure, base, box.lower, box.upper)
     if has_kernels(image):

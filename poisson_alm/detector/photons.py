@@ -7,15 +7,20 @@ from ..multiscale import Observation
 
 
 def observe(
-    photons: Tensor, variance: float, exposure: Tensor | None, background: Tensor | None
+    photons: Tensor, variance: float | Tensor, exposure: Tensor | None, background: Tensor | None
 ) -> Observation:
-    """`photons` is NaN where it is missing, and `variance` is the read noise's, in photons."""
+    """`photons` is NaN where it is missing, and `variance` is the read noise's, in photons squared.
+
+    Negative values stay where read noise explains them: clipping would bias every sum.
+    """
     missing = photons.isnan()
-    counts = (photons + variance).clamp(min=0).masked_fill(missing, 0.0)
+    counts, read_variance = photons.clamp(min=0), None
+    if isinstance(variance, Tensor) or variance:
+        read_variance = (torch.zeros_like(photons) + variance).masked_fill(missing, 0.0)
+        counts = torch.where(read_variance > 0, photons, counts)
     if bool(missing.any()):
         exposure = torch.ones_like(photons) if exposure is None else exposure
         exposure = exposure.masked_fill(missing, 0.0)
-    if variance or background is not None:
-        background = torch.zeros_like(photons) if background is None else background
-        background = (background + variance).masked_fill(missing, 0.0)
-    return Observation(counts, exposure, background)
+    if background is not None:
+        background = background.masked_fill(missing, 0.0)
+    return Observation(counts.masked_fill(missing, 0.0), exposure, background, read_variance)

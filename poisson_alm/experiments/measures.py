@@ -56,12 +56,12 @@ def violation_measures(feasible: FeasibleSet, image: Tensor) -> dict[str, float]
     sums, peaks, infinite = torch.zeros(2).double(), torch.zeros(2).double(), 0
     for footprint, threshold in zip(regions.footprints, feasible.thresholds.tolist(), strict=True):
         layer, radius = BoxAverage(footprint), threshold**2 / 2
-        z = layer.sums(observation.table)
+        z, v = observation.sums(layer.sums)
         m = expected if footprint.pixels == 1 else layer.sums(table).clamp(min=tiny)
         m = m * (layer.sums(lit) > 0)
-        kl = (divergence(z, m) / radius - 1).clamp(min=0)
+        kl = (divergence(z, m, v) / radius - 1).clamp(min=0)
         infinite += int(kl.isinf().sum())
-        low, high = interval(z, radius)
+        low, high = interval(z, radius, v)
         affine = torch.maximum(m / high - 1, (1 - m / low).nan_to_num(0.0)).clamp(min=0)
         both = torch.stack([kl.nan_to_num(posinf=0.0), affine]).flatten(1)
         sums, peaks = sums + both.sum(1), torch.maximum(peaks, both.amax(1))

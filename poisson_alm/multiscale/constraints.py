@@ -23,8 +23,9 @@ class MultiscaleConstraints(nn.Module):
         "kl":      g = eta(Z_B, u_B) - r                  one value a region
         "affine":  g = (u_B - hi_B, lo_B - u_B)           two values a region
 
-    The output is flat and float64, scale after scale. The module stores a number or two for each
-    region, about 54 regions a pixel for sides 1-64.
+    With read noise, the Cramér transform stands in for eta. The output is flat and float64,
+    scale after scale. The module stores a number or two for each region,
+    about 54 regions a pixel for sides 1-64.
 
     Args:
         counts: an (H, W) tensor, or an `Observation`.
@@ -36,6 +37,7 @@ class MultiscaleConstraints(nn.Module):
     reference: Tensor
     exposure: Tensor | None
     background: Tensor | None
+    variance: Tensor | None
 
     def __init__(
         self,
@@ -60,14 +62,19 @@ class MultiscaleConstraints(nn.Module):
         self.radii = regions.thresholds(self.quantile) ** 2 / (2 * regions.pixels)
         self.layers = nn.ModuleList(BoxAverage(footprint) for footprint in regions.footprints)
         self.sides = 2 if form == "affine" else 1
-        references = []
+        references, variances = [], []
         for footprint, radius in zip(regions.footprints, self.radii.tolist(), strict=True):
-            sums = BoxAverage(footprint).sums(observation.table).flatten()
+            sums, variance = observation.sums(BoxAverage(footprint).sums)
             pixels = footprint.pixels
-            parts = interval(sums, radius * pixels)[::-1] if form == "affine" else (sums,)
-            references += [part / pixels for part in parts]
+            parts = interval(sums, radius * pixels, variance)[::-1] if form == "affine" else (sums,)
+            references += [part.flatten() / pixels for part in parts]
+            if form == "kl" and variance is not None:
+                variances.append(variance.flatten() / pixels)
         # Laid out like g: (hi_B, lo_B) or Z_B.
         self.register_buffer("reference", torch.cat(references), persistent=False)
+        self.register_buffer(
+            "variance", torch.cat(variances) if variances else None, persistent=False
+        )
         self.register_buffer("exposure", observation.exposure, persistent=False)
         self.register_buffer("background", observation.background, persistent=False)
         self.to(observation.counts.device)
@@ -96,7 +103,8 @@ class MultiscaleConstraints(nn.Module):
         """One scale's part of g, from its means."""
         reference = self.reference[self.span(scale)]
         if self.form == "kl":
-            return divergence(reference, means) - self.radii[scale]
+            variance = None if self.variance is None else self.variance[self.span(scale)]
+            return divergence(reference, means, variance) - self.radii[scale]
         upper, lower = reference.view(2, -1)
         return torch.cat([means - upper, lower - means])
 

@@ -1,10 +1,73 @@
-"""The Kullback-Leibler divergence of counts, and the interval that a bound on it allows."""
+"""How far counts lie from their expectation, and the interval that a bound on that allows.
+
+`variance` is the read noise's, summed over the same pixels as the counts. Where it is None or 0
+this is the paper's Kullback-Leibler divergence; elsewhere it is `cramer.transform`.
+"""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from . import cramer
 
-def divergence(observed: Tensor, expected: Tensor) -> Tensor:
+
+def divergence(observed: Tensor, expected: Tensor, variance: Tensor | None = None) -> Tensor:
+    """T_B^2 / 2, for these sums."""
+    return _by_noise(_kullback_leibler, cramer.transform, observed, expected, variance)
+
+
+def bound(
+    observed: Tensor, radius: Tensor | float, upper: Tensor | bool, variance: Tensor | None = None
+) -> Tensor:
+    """The m above z (where `upper`) or below it whose divergence is `radius`."""
+    if variance is None:
+        return _poisson_bound(observed, radius, upper)
+    if isinstance(upper, Tensor):
+        low, high = interval(observed, radius, variance)
+        return torch.where(upper, high, low)
+    return _by_noise(
+        lambda z, r: _poisson_bound(z, r, upper),
+        cramer.upper_bound if upper else cramer.lower_bound,
+        observed,
+        torch.as_tensor(radius, dtype=observed.dtype, device=observed.device),
+        variance,
+    )
+
+
+def interval(
+    observed: Tensor, radius: Tensor | float, variance: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """(lo, hi) such that the divergence is at most `radius` exactly when lo <= m <= hi."""
+    if variance is None and isinstance(radius, float) and observed.numel() > 4096:
+        largest = float(observed.max())
+        if largest < observed.numel() / 2 and bool((observed == observed.floor()).all()):
+            # Many equal whole counts: solve once for each value.
+            values = torch.arange(largest + 1).to(observed)
+            index = observed.long()
+            return bound(values, radius, False)[index], bound(values, radius, True)[index]
+    return bound(observed, radius, False, variance), bound(observed, radius, True, variance)
+
+
+def _by_noise(
+    plain: Callable[[Tensor, Tensor], Tensor],
+    noisy: Callable[[Tensor, Tensor, Tensor], Tensor],
+    observed: Tensor,
+    other: Tensor,
+    variance: Tensor | None,
+) -> Tensor:
+    """`noisy` where there is read noise, and `plain` elsewhere."""
+    if variance is None:
+        return plain(observed, other)
+    observed, other, variance = torch.broadcast_tensors(observed, other, variance)
+    exact = variance <= 0
+    if not bool(exact.any()):
+        return noisy(observed, other, variance)
+    values = noisy(observed, other, variance.masked_fill(exact, 1.0))
+    return values.masked_scatter(exact, plain(observed[exact], other[exact]))
+
+
+def _kullback_leibler(observed: Tensor, expected: Tensor) -> Tensor:
     """eta(z, m) = m - z + z ln(z / m); m where z = 0; infinite where m < 0 or m = 0 < z."""
     z, m = torch.broadcast_tensors(observed, expected)
     regular = (z > 0) & (m > 0)
@@ -17,13 +80,7 @@ def divergence(observed: Tensor, expected: Tensor) -> Tensor:
     return torch.where(regular, safe_z * (excess - logarithm), boundary)
 
 
-def _exponential_excess(t: Tensor) -> Tensor:
-    """exp(t) - 1 - t, by its series where the difference would cancel."""
-    series = t * t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t / 720))))
-    return torch.where(t.abs() < 5e-3, series, t.expm1() - t)
-
-
-def bound(observed: Tensor, radius: Tensor | float, upper: Tensor | bool) -> Tensor:
+def _poisson_bound(observed: Tensor, radius: Tensor | float, upper: Tensor | bool) -> Tensor:
     """The m above z (where `upper`) or below it with eta(z, m) = radius.
 
     The paper writes these with Lambert's W, whose argument -exp(-1 - d), d = radius / z, loses
@@ -37,18 +94,6 @@ def bound(observed: Tensor, radius: Tensor | float, upper: Tensor | bool) -> Ten
     below = -torch.minimum(root + root * root / 5, 1 + d)
     t = torch.where(upper, above, below)
     for _ in range(4):
-        t = t - (_exponential_excess(t) - d) / t.expm1()
+        t = t - (cramer.exponential_excess(t) - d) / t.expm1()
     # m = z exp(t) = z + radius + z t: the last form stays accurate as z goes to 0.
     return torch.where(upper, observed + radius + observed * t, observed * t.exp())
-
-
-def interval(observed: Tensor, radius: Tensor | float) -> tuple[Tensor, Tensor]:
-    """(lo, hi) such that eta(z, m) <= radius exactly when lo <= m <= hi."""
-    if isinstance(radius, float) and observed.numel() > 4096:
-        largest = float(observed.max())
-        if largest < observed.numel() / 2 and bool((observed == observed.floor()).all()):
-            # Many equal whole counts: solve once for each value.
-            values = torch.arange(largest + 1).to(observed)
-            index = observed.long()
-            return bound(values, radius, False)[index], bound(values, radius, True)[index]
-    return bound(observed, radius, False), bound(observed, radius, True)

@@ -1,6 +1,7 @@
-"""The observation model: counts ~ Poisson(exposure * u + background)."""
+"""The observation model: counts ~ Poisson(exposure * u + background) + N(0, read_variance)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,43 +17,94 @@ def expected_counts(image: Tensor, exposure: Tensor | None, background: Tensor |
     return exposed if background is None else exposed + background
 
 
+def _exact_tables(plane: Tensor) -> Tensor:
+    """One or two summed-area tables that add up to the plane's, and whose differences are exact.
+
+    Each holds multiples of a grid on which no partial sum is rounded, so an empty region sums to
+    0 and a faint one keeps its digits beside a bright one. The second holds what the first grid
+    leaves, which for whole counts is nothing.
+    """
+
+    def grid(values: Tensor) -> float:
+        return 2.0 ** (math.frexp(float(values.abs().sum()) + 2.0**-900)[1] - 51)
+
+    step = min(1.0, grid(plane))
+    coarse = (plane / step).floor() * step
+    rest = plane - coarse
+    if not bool(rest.any()):
+        return summed_area_table(coarse[None])
+    step = grid(rest)
+    return summed_area_table(torch.stack([coarse, (rest / step).ceil() * step]))
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
     """One plane of counts, with what makes an image u into expected counts.
 
-    A missing pixel has zero exposure, counts and background. Read noise is its variance, added
-    to both the counts and the background.
+    A missing pixel has zero exposure, counts, background and read variance.
 
     Args:
-        counts: (H, W), finite and non-negative.
+        counts: (H, W), finite, and negative only where there is read noise.
         exposure: (H, W), or None for 1.
         background: (H, W) in counts, or None for 0.
+        read_variance: (H, W) in counts squared, or None for 0.
     """
 
     counts: Tensor
     exposure: Tensor | None = None
     background: Tensor | None = None
+    read_variance: Tensor | None = None
 
     def __post_init__(self) -> None:
-        for name in ("counts", "exposure", "background"):
+        for name in ("read_variance", "counts", "exposure", "background"):
             plane = getattr(self, name)
             if plane is None:
                 continue
             if plane.ndim != 2 or plane.shape != self.counts.shape:
                 raise ValueError(f"{name} must be one (H, W) plane, not {tuple(plane.shape)}")
             plane = plane.detach().double().contiguous()
-            if not bool((plane.isfinite() & (plane >= 0)).all()):
+            allowed = plane >= 0
+            if name == "counts" and self.read_variance is not None:
+                allowed |= self.read_variance > 0
+            if not bool((plane.isfinite() & allowed).all()):
                 raise ValueError(f"{name} must be finite and non-negative")
             object.__setattr__(self, name, plane)
-        # On this grid every partial sum of the counts is exact, so an empty region sums to 0.
-        # Whole counts do not change; others move by less than 1e-15 of the image's total.
-        grid = min(1.0, 2.0 ** (math.frexp(float(self.counts.sum()) + 1)[1] - 51))
-        object.__setattr__(self, "counts", (self.counts / grid).ceil() * grid)
+        if self.read_variance is not None and not bool(self.read_variance.any()):
+            object.__setattr__(self, "read_variance", None)
 
     @cached_property
+    def count_tables(self) -> Tensor:
+        """(1 or 2, H + 1, W + 1): the parts of the counts' summed-area table."""
+        return _exact_tables(self.counts)
+
+    @cached_property
+    def variance_tables(self) -> Tensor | None:
+        return None if self.read_variance is None else _exact_tables(self.read_variance)
+
+    @property
     def table(self) -> Tensor:
-        """The summed-area table of the counts."""
-        return summed_area_table(self.counts)
+        """The summed-area table of the counts, each within 1e-15 of their total."""
+        return self.count_tables[0]
+
+    def sums(self, read: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor | None]:
+        """The counts and the read variance in the regions whose sums `read` takes from a table."""
+
+        def total(tables: Tensor) -> Tensor:
+            first, *rest = map(read, tables)
+            return sum(rest, first)
+
+        variances = self.variance_tables
+        return total(self.count_tables), None if variances is None else total(variances)
+
+    @cached_property
+    def least_expected(self) -> Tensor:
+        """The lowest expected count that a pixel may have: 0, or lower with read noise.
+
+        An offset is never known exactly, so a dark area may lie a little below it.
+        """
+        if self.read_variance is None:
+            return self.counts.new_zeros(())
+        return torch.minimum(0.0 - self.read_variance, self.counts)
 
     @cached_property
     def mean_exposure(self) -> float:
@@ -84,4 +136,5 @@ class Observation:
             F.pad(self.counts, border),
             None if self.exposure is None else F.pad(self.exposure, border, value=1.0),
             None if self.background is None else F.pad(self.background, border),
+            None if self.read_variance is None else F.pad(self.read_variance, border),
         )

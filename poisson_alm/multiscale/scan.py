@@ -43,9 +43,24 @@ def _neighbourhoods(regions: RegionSystem) -> tuple[np.ndarray, np.ndarray, np.n
     return np.argsort(group_of, kind="stable"), starts, np.clip(groups // 2 - 2, 1, 5)
 
 
-def rounding_error(table: Tensor) -> float:
-    """A bound on the error of a box's sum from the table of a non-negative image."""
-    return 4 * sum(table.shape[-2:]) * 2.0**-53 * float(table[-1, -1])
+def _rounding_error(expected: Tensor) -> float:
+    """A bound on the error of a box's sum from this image's summed-area table."""
+    return 4 * (sum(expected.shape) + 2) * 2.0**-53 * float(torch.linalg.vector_norm(expected, 1))
+
+
+def capped(observation: Observation, expected: Tensor, thresholds: np.ndarray) -> Tensor:
+    """No brighter than it takes for a pixel to fail every region that holds it.
+
+    That changes no verdict, and keeps a wild value from overflowing or swamping the sums.
+    Such a region has m >= 2 abs(z) + v and m > 8 threshold^2, so T_B^2 >= (m - z)^2 / (m + v)
+    exceeds the threshold's square.
+    """
+    cap = 9 * float(thresholds.max()) ** 2 + 4 * float(
+        torch.linalg.vector_norm(observation.counts, 1)
+    )
+    if observation.read_variance is not None:
+        cap += 4 * float(observation.read_variance.sum())
+    return expected.clamp(max=cap)
 
 
 def scan(
@@ -56,21 +71,23 @@ def scan(
     level: float = 1.0,
     sign: int = 0,
 ) -> Scan:
-    """Test non-negative expected counts on all regions.
+    """Test expected counts, none below `observation.least_expected`, on all regions.
 
     A region is violated when T_B exceeds its threshold, and may be reported when T_B exceeds
     `level` (at most 1) times that. A `sign` of +1 or -1 looks at that side only. Where the
     summed-area table's rounding could decide a verdict, the region is summed pixel by pixel.
     """
+    expected = capped(observation, expected, thresholds)
     if not has_kernels(expected):
         return _scan_torch(observation, expected, regions, thresholds, level, sign)
     pixels = expected.contiguous().numpy()
-    table = table_kernels.summed_area_table(pixels)
+    variances = observation.variance_tables
     arguments = (
-        observation.table.numpy(),
-        table,
+        observation.count_tables.numpy(),
+        None if variances is None else variances.numpy(),
+        table_kernels.summed_area_table(pixels),
         pixels,
-        rounding_error(torch.from_numpy(table)),
+        _rounding_error(expected),
         regions.boxes,
         regions.box_starts,
         regions.positions,
@@ -103,8 +120,8 @@ def _scan_torch(
         best_scale = torch.zeros_like(expected, dtype=torch.long)
         for k in order[group_starts[group] : group_starts[group + 1]]:
             layer = BoxAverage(regions.footprints[k])
-            z = layer.sums(observation.table)
-            m, failed, ratio = _test_scale(layer, z, table, expected, thresholds[k] ** 2 / 2)
+            z, v = observation.sums(layer.sums)
+            m, failed, ratio = _test_scale(layer, z, v, table, expected, thresholds[k] ** 2 / 2)
             side = (m - z).sign()
             wanted = side * sign >= 0
             violated += int((failed & wanted).sum())
@@ -121,19 +138,19 @@ def _scan_torch(
 
 
 def _test_scale(
-    layer: BoxAverage, z: Tensor, table: Tensor, expected: Tensor, radius: float
+    layer: BoxAverage, z: Tensor, v: Tensor | None, table: Tensor, expected: Tensor, radius: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The sums m, the verdicts, and eta(z, m) / radius for one scale."""
+    """The sums m, the verdicts, and the divergence / radius for one scale."""
     footprint = layer.footprint
-    error = rounding_error(table) * len(footprint.boxes)
-    m = layer.sums(table).clamp_(min=0)
-    unsure = (divergence(z, (m - error).clamp(min=0)) > radius) != (
-        divergence(z, m + error) > radius
-    )
+    error = _rounding_error(expected) * len(footprint.boxes)
+    least = z.new_zeros(()) if v is None else torch.where(v > 0, -torch.inf, 0.0)
+    m = layer.sums(table).clamp_(min=least)
+    low, high = (m - error).clamp(min=least), m + error
+    unsure = (divergence(z, low, v) > radius) != (divergence(z, high, v) > radius)
     patches = expected.unfold(0, footprint.height, 1).unfold(1, footprint.width, 1)
     mask = torch.from_numpy(footprint.mask()).to(expected)
     for chunk in unsure.nonzero().split(1024):
         top, left = chunk.T
         m[top, left] = (patches[top, left] * mask).sum((1, 2))
-    ratio = divergence(z, m) / radius
+    ratio = divergence(z, m, v) / radius
     return m, ratio > 1, ratio.clamp(max=1e30)

@@ -5,29 +5,70 @@ import math
 import numpy as np
 
 from .._kernels import finite_kernel, kernel
-from .table_kernels import row_sums
+from .cramer import transform_and_slope
+from .table_kernels import exact_row_sums, region_sum, row_sums
+
+
+@finite_kernel
+def _unproven(z: float, m: float, limit: float, error: float) -> bool:
+    """Whether 2 eta <= limit cannot be shown without a logarithm.
+
+    2 eta <= (z - m)^2 / (m^2 z)^(1/3) always, and 2 eta <= 2 (m - z)^2 / (m + z) for m >= z.
+    """
+    low, high = max(m - error, 0.0), m + error
+    short, over = max(z - low, 0.0), max(high - z, 0.0)
+    short *= short
+    return (short * short * short > limit * limit * limit * low * low * z) | (
+        2 * over * over > limit * (high + z)
+    )
 
 
 @finite_kernel
 def _screen(
     z: np.ndarray, m: np.ndarray, count: int, limit: float, error: float, suspect: np.ndarray
 ) -> bool:
-    """Flag the regions where 2 eta <= limit cannot be shown without a logarithm.
-
-    2 eta <= (z - m)^2 / (m^2 z)^(1/3) always, and 2 eta <= 2 (m - z)^2 / (m + z) for m >= z.
-    """
-    cubed = limit * limit * limit
+    """Flag the regions that need a closer look."""
     found = False
     for x in range(count):
-        low, high = max(m[x] - error, 0.0), m[x] + error
-        short, over = max(z[x] - low, 0.0), max(high - z[x], 0.0)
-        short *= short
-        flag = (short * short * short > cubed * low * low * z[x]) | (
-            2 * over * over > limit * (high + z[x])
+        flag = _unproven(z[x], m[x], limit, error)
+        suspect[x] = flag
+        found |= flag
+    return found
+
+
+@finite_kernel
+def _screen_noisy(
+    z: np.ndarray,
+    m: np.ndarray,
+    v: np.ndarray,
+    count: int,
+    limit: float,
+    error: float,
+    suspect: np.ndarray,
+) -> bool:
+    """`_screen` with a read variance of v or more.
+
+    2 I <= (z - m)^2 / (v + max(0, min(z, m))), which is tight where v is large. Where it is
+    small and m >= 0, 2 I <= 2 eta(z, m) for z >= 0, and 2 I <= 2 m + z^2 / v for z < 0.
+    """
+    found = False
+    for x in range(count):
+        y, mean, variance = z[x], m[x], v[x]
+        distance = abs(y - mean) + error
+        flag = distance * distance > limit * (variance + max(min(y, mean - error), 0.0))
+        flag &= (
+            (mean < -error)
+            | ((y < 0) & (y * y > (limit - 2 * (mean + error)) * variance))
+            | _unproven(max(y, 0.0), mean, limit, error)
         )
         suspect[x] = flag
         found |= flag
     return found
+
+
+@kernel
+def _noisy_statistic(z: float, m: float, v: float) -> float:
+    return min(2 * transform_and_slope(z, m, v)[0], 1e30) if v > 0 else _statistic(z, m)
 
 
 @kernel
@@ -52,10 +93,17 @@ def _direct_sum(image: np.ndarray, boxes: np.ndarray, y: int, x: int) -> float:
 
 
 @kernel
+def _in_doubt(z: float, m: float, excess: float, error: float) -> bool:
+    """Whether an error in m could change the sign of the statistic's excess over its limit."""
+    return m <= error or abs(excess) <= 2 * error * (1 + abs(z - m) / (m - error))
+
+
+@kernel
 def scan_band(
     first: int,
     last: int,
-    counts_table: np.ndarray,
+    count_tables: np.ndarray,
+    variance_tables: np.ndarray | None,
     table: np.ndarray,
     expected: np.ndarray,
     box_error: float,
@@ -69,9 +117,12 @@ def scan_band(
     level: float,
     sign: int,
 ) -> tuple[int, np.ndarray]:
-    """Scan the regions that start in rows first to last - 1."""
+    """Scan the regions that start in rows first to last - 1.
+
+    Numba compiles the branches on `variance_tables` away, so plain counts do not pay for them.
+    """
     width = expected.shape[1]
-    z, m = np.empty(width), np.empty(width)
+    z, m, v = np.empty(width), np.empty(width), np.empty(width)
     suspect = np.zeros((width + 7) // 8 * 8, np.uint8)
     words = suspect.view(np.uint64)
     cell_starts = np.zeros(len(cells) + 1, np.int64)
@@ -90,9 +141,14 @@ def scan_band(
             reported = limit * level * level
             suspect[count:] = 0
             for y in range(first, min(last, positions[k, 0])):
-                row_sums(counts_table, boxes, y, count, z)
+                exact_row_sums(count_tables, boxes, y, count, z)
                 row_sums(table, boxes, y, count, m)
-                if not _screen(z, m, count, reported, error, suspect):
+                if variance_tables is None:
+                    flagged = _screen(z, m, count, reported, error, suspect)
+                else:
+                    row_sums(variance_tables[0], boxes, y, count, v)
+                    flagged = _screen_noisy(z, m, v, count, reported, error, suspect)
+                if not flagged:
                     continue
                 row = cell_starts[group] + ((y - first) >> shift_y) * ((width >> shift_x) + 1)
                 for word in range(len(words)):
@@ -101,15 +157,23 @@ def scan_band(
                     for x in range(8 * word, 8 * word + 8):
                         if not suspect[x] or (m[x] - z[x]) * sign < 0:
                             continue
-                        # 3 (z - m)^2 / (z + 2 m) <= 2 eta convicts most without a logarithm.
+                        # Bernstein's lower bound convicts most without a logarithm.
                         gap = max(abs(m[x] - z[x]) - error, 0.0)
-                        value = 3 * gap * gap / (z[x] + 2 * (m[x] + error) + 1e-300)
-                        if value <= limit:
-                            value = _statistic(z[x], m[x])
-                            floor = m[x] - error
-                            doubt = 2 * error * (1 + abs(z[x] - m[x]) / floor)
-                            if floor <= 0 or abs(value - limit) <= doubt:
-                                value = _statistic(z[x], _direct_sum(expected, boxes, y, x))
+                        if variance_tables is None:
+                            value = 3 * gap * gap / (z[x] + 2 * (m[x] + error) + 1e-300)
+                            if value <= limit:
+                                value = _statistic(z[x], m[x])
+                                if _in_doubt(z[x], m[x], value - limit, error):
+                                    value = _statistic(z[x], _direct_sum(expected, boxes, y, x))
+                        else:
+                            noise = region_sum(variance_tables, boxes, y, x)
+                            spread = noise + max(m[x], 0.0) + max(z[x] - m[x], 0.0) / 3
+                            value = gap * gap / (spread + 2 * error + 1e-300)
+                            if value <= limit:
+                                value = _noisy_statistic(z[x], m[x], noise)
+                                if _in_doubt(z[x], m[x], value - limit, error):
+                                    exact = _direct_sum(expected, boxes, y, x)
+                                    value = _noisy_statistic(z[x], exact, noise)
                         violated += value > limit
                         cell = row + (x >> shift_x)
                         if value > reported and value > best[cell] * limit:

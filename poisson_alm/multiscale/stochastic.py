@@ -16,6 +16,7 @@ from ..alm.loss import (
     value_and_gradient,
 )
 from .constraints import ZERO_SHARE, MultiscaleConstraints
+from .cramer import transform_and_slope
 from .table_kernels import row_sums, spread_corners, summed_area_table
 
 # The paper's C: what a region with u_B = 0 < Z_B adds to the gradient of each of its pixels.
@@ -67,8 +68,12 @@ def layer_gradient(
         for scale, means in zip(scales, constraints.means(image, scales), strict=True):
             g, span = constraints.values(scale, means), constraints.span(scale)
             if constraints.form == "kl":
-                g = torch.where(means > 0, g, -v[span] / penalty)
-                starved = (means <= 0) & (constraints.reference[span] > 0)
+                # Read noise keeps the divergence and its slope finite at u_B = 0.
+                edge = means <= 0
+                if constraints.variance is not None:
+                    edge &= constraints.variance[span] == 0
+                g = torch.where(edge, -v[span] / penalty, g)
+                starved = edge & (constraints.reference[span] > 0)
                 pixels = constraints.regions.pixels[scale]
                 total = total + BOUNDARY_GRADIENT * pixels * (means * starved).sum()
             total = total + inequality_term(g, v[span], penalty)
@@ -95,6 +100,7 @@ def fused_gradient(
     regions = constraints.regions
     table = summed_area_table(constraints.expected(x).contiguous().numpy())
     reference, multipliers = constraints.reference.numpy(), v.numpy()
+    variance = None if constraints.variance is None else constraints.variance.numpy()
 
     def corners_of(piece: int) -> np.ndarray:
         corners = scratch[piece]
@@ -108,6 +114,7 @@ def fused_gradient(
                 boxes,
                 regions.pixels[k],
                 reference[span].reshape(shape),
+                None if variance is None else variance[span].reshape(shape[1:]),
                 multipliers[span].reshape(shape),
                 float(penalty),
                 constraints.radii[k],
@@ -175,6 +182,33 @@ def _kl_weights(
 
 
 @kernel
+def _cramer_weights(
+    sums: np.ndarray,
+    pixels: float,
+    counts: np.ndarray,
+    variance: np.ndarray,
+    v: np.ndarray,
+    penalty: float,
+    radius: float,
+    zero: float,
+) -> None:
+    """`_kl_weights` with read noise. Most regions are cleared without solving for the tilt."""
+    share = 1 / pixels
+    for x in range(len(sums)):
+        m, z, noise = sums[x] * share if sums[x] > zero else 0.0, counts[x], variance[x]
+        if v[x] == 0 and (z - m) ** 2 <= 2 * radius * (noise + max(min(z, m), 0.0)):
+            sums[x] = 0.0
+        elif noise == 0 and m == 0:
+            sums[x] = BOUNDARY_GRADIENT * (z > 0)
+        else:
+            if noise > 0:
+                value, slope = transform_and_slope(z, m, noise)
+            else:
+                value, slope = m - z + (z * math.log(z / m) if z > 0 else 0.0), 1 - z / m
+            sums[x] = max(v[x] + penalty * (value - radius), 0.0) * slope * share
+
+
+@kernel
 def _add_row(target: np.ndarray, weights: np.ndarray, sign: float) -> None:
     for x in range(len(weights)):
         target[x] += sign * weights[x]
@@ -186,6 +220,7 @@ def _add_scale(
     boxes: np.ndarray,
     pixels: float,
     reference: np.ndarray,
+    variance: np.ndarray | None,
     v: np.ndarray,
     penalty: float,
     radius: float,
@@ -198,6 +233,10 @@ def _add_scale(
         row_sums(table, boxes, y, columns, weights)
         if sides == 2:
             _affine_weights(weights, pixels, reference, v, y, penalty)
+        elif variance is not None:
+            _cramer_weights(
+                weights, pixels, reference[0, y], variance[y], v[0, y], penalty, radius, zero
+            )
         else:
             _divergences(weights, pixels, reference[0, y], etas)
             _kl_weights(weights, pixels, reference[0, y], etas, v[0, y], penalty, radius, zero)

@@ -22,11 +22,40 @@ def summed_area_table(image: np.ndarray) -> np.ndarray:
 @kernel
 def row_sums(table: np.ndarray, boxes: np.ndarray, y: int, count: int, sums: np.ndarray) -> None:
     """The sums of the `count` regions that start in row y."""
+    _row_sums(table, boxes, y, count, sums, True)
+
+
+@kernel
+def exact_row_sums(
+    tables: np.ndarray, boxes: np.ndarray, y: int, count: int, sums: np.ndarray
+) -> None:
+    """`row_sums` from the parts of one of `Observation`'s tables."""
+    for part in range(len(tables)):
+        _row_sums(tables[part], boxes, y, count, sums, part == 0)
+
+
+@kernel
+def region_sum(tables: np.ndarray, boxes: np.ndarray, y: int, x: int) -> float:
+    """One of `exact_row_sums`."""
+    total = 0.0
+    for part in range(len(tables)):
+        for b in range(len(boxes)):
+            top, left = y + boxes[b, 0], x + boxes[b, 1]
+            bottom, right = top + boxes[b, 2], left + boxes[b, 3]
+            below = tables[part, bottom, right] - tables[part, bottom, left]
+            total += below - (tables[part, top, right] - tables[part, top, left])
+    return total
+
+
+@kernel
+def _row_sums(
+    table: np.ndarray, boxes: np.ndarray, y: int, count: int, sums: np.ndarray, fresh: bool
+) -> None:
     for b in range(len(boxes)):
         top, left, height, width = boxes[b, 0], boxes[b, 1], boxes[b, 2], boxes[b, 3]
         above, below = table[y + top], table[y + top + height]
         a0, a1, b0, b1 = above[left:], above[left + width :], below[left:], below[left + width :]
-        if b == 0:
+        if fresh and b == 0:
             for x in range(count):
                 sums[x] = (b1[x] - b0[x]) - (a1[x] - a0[x])
         else:

@@ -116,11 +116,13 @@ class WorkingSet(nn.Module):
         below, right = first + boxes[:, 2] * stride, boxes[:, 3]
         # Each box's four indices into the flat summed-area table.
         self.corners = torch.stack([first, first + right, below, below + right], dim=1)
-        self.counts = self._read(self.observation.table)
+        self.counts, self.variance = self.observation.sums(self._read)
         self.bound = torch.full_like(self.counts, torch.nan) if known_bound is None else known_bound
         new = self.bound.isnan().nonzero().flatten()
         radius = lookup(self.thresholds**2 / 2, scale[new])
-        self.bound[new] = bound(self.counts[new], radius, sign[new] > 0)
+        if len(new):
+            variance = None if self.variance is None else self.variance[new]
+            self.bound[new] = bound(self.counts[new], radius, sign[new] > 0, variance)
         self.width = (self.bound - self.counts).abs()
         self.margin = torch.zeros_like(self.width)
 

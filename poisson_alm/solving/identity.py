@@ -1,5 +1,7 @@
 """What a checkpoint must agree on. A change here refuses users' checkpoints."""
 
+from torch import Tensor
+
 from ..alm.checkpoint import digest
 from ..alm.loss import TensorMap
 from .problem import Problem
@@ -12,6 +14,11 @@ def identity(problem: Problem, objective: TensorMap, solver: str) -> str:
     if problem.objective is not None:
         value = float(objective(problem.feasible.centre))
         named = f"{type(problem.objective).__name__} {value:.8e}"
+    maps = [part for part in (storage.gain, storage.offset) if isinstance(part, Tensor)]
+    scalars = (
+        "map" if isinstance(x, Tensor) else f"{x:.8e}" for x in (storage.gain, storage.offset)
+    )
+    noise = [] if observation.read_variance is None else [observation.read_variance]
     return digest(
         observation.counts,
         observation.exposure,
@@ -19,5 +26,7 @@ def identity(problem: Problem, objective: TensorMap, solver: str) -> str:
         f"{config.padding} {solver} {named}",
         f"{constraints.form} {constraints.shape} {constraints.sides} {constraints.alpha}",
         f"{constraints.quantile} {constraints.detail}",
-        f"{storage.dtype} {storage.gain:.8e} {storage.offset:.8e}",
+        " ".join([str(storage.dtype), *scalars]),
+        *maps,
+        *noise,
     )

@@ -61,7 +61,6 @@ class Job(NamedTuple):
                 storage=reading.storage,
                 objective=objective,
                 estimate=estimate,
-                read_variance=reading.read_variance,
                 callbacks=self.callbacks,
                 checkpoint=self._checkpoint_of(index),
             )
@@ -78,15 +77,22 @@ class Job(NamedTuple):
             violated=outcome.violated,
             quantile=problem.calibration.quantile,
             guaranteed=problem.calibration.guaranteed,
-            gain=reading.storage.gain,
-            offset=reading.storage.offset,
-            read_noise=reading.read_noise,
+            gain=_mean(reading.storage.gain, reading.missing),
+            offset=_mean(reading.storage.offset, reading.missing),
+            read_noise=_mean(reading.read_noise, reading.missing),
             history=outcome.history,
         )
 
     def _checkpoint_of(self, index: Index) -> Path | None:
         path = self.checkpoint
         return path and path.with_stem("-".join(map(str, (path.stem, *index))))
+
+
+def _mean(setting: float | Tensor, missing: Tensor) -> float:
+    """A number as it is; a map's mean over the pixels that are not missing."""
+    if not isinstance(setting, Tensor):
+        return setting
+    return float((setting if missing.all() else setting[~missing]).mean())
 
 
 def _notes_on(outcome: Outcome) -> Notes:

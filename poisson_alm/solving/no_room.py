@@ -25,17 +25,19 @@ def run_below_zero(attempt: Attempt) -> Outcome:
     """
     feasible, objective = attempt.feasible, attempt.objective
     observation = feasible.observation
-    assert observation.background is not None
-    lowest = observation.image_for(torch.zeros_like(observation.counts))
+    least = observation.least_expected.expand_as(observation.counts)
+    lowest = observation.image_for(least)
     outcome = run_working_set(
         replace(attempt.on_working_set(), feasible=replace(feasible, floor=lowest))
     )
-    real = (observation.background - attempt.problem.read_variance).clamp(min=0)
-    floor = feasible.storage.rounded(observation.image_for(real).clamp(max=0), +1)
+    dips = ("some areas are darker than detector.offset allows, so the result dips below it",)
+    unclipped = replace(outcome, notes=dips if outcome.image.min() < 0 else ())
+    if observation.background is None:
+        return unclipped
+    floor = feasible.storage.rounded(observation.image_for(least + observation.background), +1)
     image = outcome.image.clamp(min=floor)
     if torch.equal(image, outcome.image):
-        note = "some areas are darker than detector.offset allows, so the result dips below it"
-        return replace(outcome, notes=(note,) if image.min() < 0 else ())
+        return unclipped
     too_bright = outshone(feasible, floor)
     if not too_bright:
         restored, violated = restore(replace(feasible, floor=floor), image)

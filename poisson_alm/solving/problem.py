@@ -55,7 +55,6 @@ class Problem:
         observation: without padding.
         objective: replaces the config's. A `Distance` has a target without padding.
         estimate: in photons and without padding; replaces the one that the config names.
-        read_variance: the part of the background that stands for read noise.
     """
 
     observation: Observation
@@ -64,7 +63,6 @@ class Problem:
     storage: Storage = Storage()
     objective: TensorMap | None = None
     estimate: Tensor | None = None
-    read_variance: float = 0.0
     callbacks: Sequence[Callback] = ()
     checkpoint: Path | None = None
 
@@ -84,7 +82,7 @@ class Problem:
             self.observation.padded(self.config.padding),
             regions,
             regions.thresholds(quantile),
-            storage=self.storage,
+            storage=self.storage.padded(self.config.padding),
             dithered=self.projects_estimate or type(self.objective) is Distance,
         )
 

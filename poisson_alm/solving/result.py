@@ -30,7 +30,7 @@ class Result(Generic[Pixels]):
         violated: how many of all regions `image` fails.
         quantile: the q of the tests.
         guaranteed: whether the truth passes these tests with probability about 1 - alpha.
-        gain, offset, read_noise: the detector, as given or as estimated.
+        gain, offset, read_noise: the detector, as given or as estimated; of a map, its mean.
         history: one dict for each outer iteration.
         notes: the text of each warning.
     """
