@@ -1,6 +1,7 @@
 """Writing a file so that it is either whole or absent."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,21 +10,42 @@ from pathlib import Path
 PARTIAL_PREFIX = ".partial-"
 
 
+def _hidden_beside(path: Path) -> Path:
+    """The name keeps the suffixes, from which libraries choose the format."""
+    return path.with_name(PARTIAL_PREFIX + uuid.uuid4().hex + "".join(path.suffixes[-2:])[-32:])
+
+
+def files_in(path: Path) -> list[Path]:
+    """The file itself, or all those below a folder such as a Zarr store, in order."""
+    return sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden path beside `path`, which replaces it if the block succeeds.
 
-    The hidden name keeps the suffixes, from which libraries choose the format.
+    The block may make it a file or a folder.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(PARTIAL_PREFIX + uuid.uuid4().hex + "".join(path.suffixes[-2:])[-32:])
+    partial, replaced = _hidden_beside(path), _hidden_beside(path)
     try:
         yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
+        for written in files_in(partial):
+            with written.open("r+b") as file:
+                os.fsync(file.fileno())
+        if partial.is_dir() and path.exists():  # a folder cannot be renamed over another
+            path.rename(replaced)
         partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        remove(partial)
+        remove(replaced)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,10 +1,11 @@
-"""Denoising, repairing and auditing files. Stacks pass through one frame at a time."""
+"""Denoising and repairing files. Stacks pass through one frame at a time."""
 
-import json
 import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice, repeat
 from pathlib import Path
 from typing import Any
 
@@ -12,33 +13,40 @@ import numpy as np
 import torch
 
 from .. import __version__
-from .._atomic import write_text
 from ..alm import ALMState
-from ..auditing import AuditReport, audit
 from ..config import Config, flat_settings
-from ..denoising import Job, Result, axis_notes
-from ..detector import Detector, Notes, arrays, check_same_shape
+from ..detector import Notes
 from ..detector.arrays import Index
 from ..errors import InputError
-from ..io import Header, Source, open_image, write_frames
-from ..io.source import assemble, frames_of
+from ..io import Header, Source, split_name, write_images
+from ..io.writing import result_dtype
+from ..solving import Job, Result
+from .inputs import Plane, file_detector, label, naming, open_candidates, open_counts, planes_of
+from .maps import map_notes, per_exposure
 
 # (planes done, planes in all, outer iteration of the current plane)
 Progress = Callable[[int, int, int], object]
+# A plane with its result, or with None where it is alpha.
+Solved = tuple[Index, np.ndarray, Result | None]
 
 _PLANE_FIGURES = ("objective", "gap", "violated", "quantile", "gain", "offset", "read_noise")
 
 
 @dataclass
 class FileResult:
-    """The figures of each plane, and what the user should hear."""
+    """The figures of each plane, what the user should hear, and how to draw the first plane."""
 
     planes: list[dict[str, Any]] = field(default_factory=list)
-    notes: Notes = field(default_factory=dict)
+    notes: dict[str, None] = field(default_factory=dict)
+    draw: Callable[[Path], None] | None = None
 
-    def add(self, index: Index, result: Result) -> None:
+    def add(self, image: int, index: Index, result: Result) -> None:
         figures = {name: getattr(result, name) for name in (*_PLANE_FIGURES, "guaranteed")}
-        self.planes.append({"index": list(index), "status": result.status.value, **figures})
+        place = {"image": image, "index": list(index)}
+        self.planes.append({**place, "status": str(result.status.value), **figures})
+
+    def note(self, notes: Iterable[str]) -> None:
+        self.notes.update(dict.fromkeys(notes))
 
     def summary(self) -> dict[str, Any]:
         """The worst status and gap, and the sum of the violations."""
@@ -50,47 +58,27 @@ class FileResult:
             "violated": sum(plane["violated"] for plane in self.planes),
             "guaranteed": all(plane["guaranteed"] for plane in self.planes),
             "gain": float(np.median([plane["gain"] for plane in self.planes])),
-            "notes": list(self.notes.values()),
+            "notes": list(self.notes),
             "planes": self.planes,
         }
 
 
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if path.name in str(error):
-            raise
-        raise InputError(f"{path.name}: {error}") from None
+def solved_planes(
+    job: Job,
+    header: Header,
+    planes: Iterable[Plane],
+    candidates: Iterable[np.ndarray | None],
+    notes: Notes,
+) -> Iterator[Solved]:
+    """From one image's planes to their results, in the same order."""
+    for (index, values), candidate in zip(planes, candidates, strict=False):
+        alpha = header.is_alpha(index)
+        yield index, values, None if alpha else job.solve(index, values, candidate, notes)
 
 
-def _planes(source: Source, name: str) -> Iterator[list[tuple[Index, np.ndarray]]]:
-    """For each frame, its planes with their indices."""
-    header = source.header
-    for index, frame in zip(np.ndindex(header.leading), source.frames, strict=True):
-        planes = header.as_planes(arrays.numeric(frame, name))
-        yield [((*index, *sample), planes[sample]) for sample in np.ndindex(planes.shape[:-2])]
-
-
-def file_detector(path: Path, header: Header, config: Config) -> Detector:
-    """The detector of an image, which may read the file once more to estimate its gain."""
-
-    def planes() -> Iterator[tuple[Index, np.ndarray]]:
-        with open_image(path, config.input.image, config.limits) as source:
-            yield from (plane for frame in _planes(source, "the image") for plane in frame)
-
-    axes, lossy = header.axes.replace("YX", ""), header.metadata.get("lossy", False)
-    return Detector.of(planes, header.planes_shape, config, axes=axes, lossy=lossy)
-
-
-def _laid_out_like(candidate: Source, header: Header) -> Source:
-    """A format that does not name its axes may hold the candidate's colours last too."""
-    own = candidate.header
-    if own.shape == header.shape and own.planes_shape != header.planes_shape:
-        return Source(header, frames_of(assemble(candidate.frames, own), header))
-    check_same_shape(header.planes_shape, own.planes_shape)
-    return candidate
+def _frames(planes: Iterator[np.ndarray], header: Header) -> Iterator[np.ndarray]:
+    while samples := list(islice(planes, math.prod(header.frame_shape[2:]))):
+        yield np.stack(samples, axis=-1).reshape(header.frame_shape)
 
 
 def process_file(
@@ -103,47 +91,62 @@ def process_file(
     checkpoint: Path | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Denoise a file, or repair a candidate for it, and return `FileResult.summary`."""
+    """Denoise a file's images, or repair a candidate for them, and return `FileResult.summary`."""
     done = FileResult()
+
+    def report(state: ALMState | None = None) -> None:
+        if progress:
+            progress(len(done.planes), total, state.iteration if state else 0)
+
+    def results(counts: Source, given: Source | None) -> Iterator[np.ndarray]:
+        header, several, notes = counts.header, len(images) > 1, Notes()
+        number, wide = header.metadata["number"], result_dtype(header, config.output.dtype) == "f8"
+        saved, prefix = checkpoint, f"{label(header)}: " if several else ""
+        if checkpoint and several:
+            saved = checkpoint.with_stem(f"{checkpoint.stem}-image{number}")
+        report()
+        try:
+            job = Job(
+                config,
+                file_detector(source, header, config),
+                torch.float64 if wide else torch.float32,
+                callbacks=(report,),
+                checkpoint=saved,
+            )
+            starts = (p for _, p in planes_of(given, "the candidate")) if given else repeat(None)
+            for index, values, result in solved_planes(
+                job, header, planes_of(counts), starts, notes
+            ):
+                if result:
+                    done.draw = done.draw or partial(
+                        _draw_preview, job, header, index, values, result
+                    )
+                    done.add(number, index, result)
+                    done.note(prefix + note for note in notes.values())
+                    report()
+                yield result.image.numpy() if result else values
+        except InputError as error:
+            raise InputError(f"{prefix}{error}") from None
+
     with ExitStack() as stack:
-        counts = stack.enter_context(open_image(source, config.input.image, config.limits))
-        header = counts.header
-        candidates = None
+        images = stack.enter_context(open_counts(source, config))
+        total = sum(math.prod(image.header.planes_shape[:-2]) for image in images)
+        stack.enter_context(naming(source))
+        candidates: Iterable[Source | None] = repeat(None)
         if candidate:
-            given = stack.enter_context(open_image(candidate, None, config.limits))
-            given = _laid_out_like(given, header)
-            candidates = (plane for frame in _planes(given, "the candidate") for _, plane in frame)
-        stack.enter_context(_naming(source))
-        total = math.prod(header.planes_shape[:-2])
-
-        def report(state: ALMState | None = None) -> None:
-            if progress:
-                progress(len(done.planes), total, state.iteration if state else 0)
-
-        detector = file_detector(source, header, config)
-        job = Job(config, detector, torch.float32, None, (report,), checkpoint)
-        done.notes.update({note: note for note in header.metadata["notes"]})
-        done.notes.update(axis_notes(header.planes_shape))
-
-        def solved(index: Index, values: np.ndarray) -> np.ndarray:
-            start = next(candidates) if candidates else None
-            if header.is_alpha(index):
-                return values
-            report()
-            result = job.solve(index, values, start, done.notes)
-            if preview and not done.planes:
-                _draw_preview(
-                    preview, values, result, detector.maps.at(index, result.image.device), header
-                )
-            done.add(index, result)
-            return result.image.numpy()
-
-        frames = (
-            np.stack([solved(*plane) for plane in planes], axis=-1).reshape(header.frame_shape)
-            for planes in _planes(counts, "the image")
-        )
+            candidates, notes = stack.enter_context(open_candidates(candidate, images, config))
+            done.note(notes)
+        outputs = []
+        for counts, given in zip(images, candidates, strict=False):
+            header = per_exposure(counts.header, config)
+            done.note(header.metadata["notes"])
+            outputs.append(Source(header, _frames(results(counts, given), header)))
+        done.note(map_notes(config))
         history = _history(config, repaired=candidate is not None)
-        done.notes.update({note: note for note in write_frames(target, header, frames, history)})
+        written = write_images(target, outputs, history, config.output.dtype, split_name(source)[0])
+        done.note(written)
+    if preview and done.draw:  # last, so that no preview is newer than its result
+        done.draw(preview)
     return done.summary()
 
 
@@ -157,48 +160,19 @@ def _history(config: Config, repaired: bool) -> list[str]:
     return lines
 
 
-def _origin(header: Header) -> str:
-    return "lower" if header.metadata["format"] in ("fits", "mrc") else "upper"
-
-
 def _draw_preview(
-    path: Path, values: np.ndarray, result: Result, maps: list[torch.Tensor | None], header: Header
+    job: Job, header: Header, index: Index, values: np.ndarray, result: Result, path: Path
 ) -> None:
     from .. import figures
-    from ..multiscale.observation import expected_counts
 
-    photons = expected_counts((result.image.double() - result.offset) / result.gain, *maps[:2])
-    mean = result.gain * photons.numpy() + result.offset
-    variance = result.gain**2 * photons.numpy() + result.read_noise**2
-    residual = (values - mean) / np.sqrt(np.maximum(variance, 1e-12 * result.gain**2))
-    figure = figures.preview(values, result.image.numpy(), residual, mean, _origin(header))
-    figures.save(figure, path)
-
-
-def audit_files(
-    counts: Path, candidate: Path, config: Config, report_path: Path | None, figure: Path | None
-) -> AuditReport:
-    """Audit one file against another; write the report as JSON, and draw its worst plane."""
-    with open_image(counts, config.input.image, config.limits) as (header, frames):
-        values = header.as_planes(assemble(frames, header))
-    with open_image(candidate, None, config.limits) as given:
-        notes = [*header.metadata["notes"], *given.header.metadata["notes"]]
-        other, frames = _laid_out_like(given, header)
-        proposed = other.as_planes(assemble(frames, other))
-    if header.metadata.get("alpha"):  # as missing pixels
-        alpha = [header.is_alpha(index) for index in np.ndindex(values.shape[:-2])]
-        hidden = np.broadcast_to(np.reshape(alpha, (*values.shape[:-2], 1, 1)), values.shape)
-        values = np.ma.masked_array(values, hidden)
-    report = audit(values, proposed, config)
-    report = replace(report, notes=(*notes, *report.notes))
-    if report_path:
-        write_text(report_path, json.dumps(report.to_dict(), indent=1))
-    if figure:
-        from .. import figures
-
-        index = report.regions[0].plane if report.regions else (0,) * (values.ndim - 2)
-        regions = [pair for pair in enumerate(report.regions, start=1) if pair[1].plane == index]
-        planes = (np.asarray(values[index]), proposed[index], report.map[index])
-        rounded = config.constraints.shape in ("disc", "ellipse")
-        figures.save(figures.audit_figure(*planes, regions, rounded, _origin(header)), figure)
-    return report
+    reading = job.detector.read(index, values, job.dtype)
+    observation, storage = reading.observation, reading.storage
+    expected = observation.expected(storage.load(result.image))
+    residual = (observation.counts - expected) / expected.clamp(min=1e-12).sqrt()
+    shown = storage.store(expected - reading.read_variance)
+    figures.save(
+        figures.preview(
+            values, result.image.numpy(), residual.numpy(), shown.numpy(), header.origin
+        ),
+        path,
+    )

@@ -2,36 +2,52 @@
 
 import hashlib
 import os
-import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
-from .._atomic import PARTIAL_PREFIX
-from ..config import MAP_NAMES, Config, load_config
-from .planning import map_files, plan_folder, refuse_overwriting
+from pydantic_core import to_json
+
+from .._atomic import PARTIAL_PREFIX, remove
+from ..config import Config, load_config, map_files
+from ..io import split_name
+from .overwriting import refuse_foreign, refuse_overwriting
+from .planning import plan_folder, setting_files
 from .record import Record
 from .tasks import Entry, Task, file_hash
 from .workers import in_processes, on_cluster
 
+# The estimate that a record means where it names none: the default of the first records.
+_UNNAMED_OBJECTIVE = "nonlocal"
 
-def _with_absolute_maps(config: Config) -> Config:
+
+def _with_absolute_files(config: Config) -> Config:
     """Workers on a cluster have another working folder."""
     values = config.model_dump(exclude_unset=True)
-    for name in MAP_NAMES:
-        if isinstance(path := getattr(config.detector, name), str):
-            values["detector"][name] = os.path.abspath(path)
+    for key, name in map_files(config).items():
+        values["detector"][key] = os.path.join(os.getcwd(), name)
+    if model := values.get("objective", {}).get("model"):
+        values["objective"]["model"] = os.path.abspath(model)
     return load_config(values)
 
 
 def _settings_hash(config: Config) -> str:
     """Of what decides a result. Defaults are left out, so that a later release may add keys."""
-    files = {name for name in MAP_NAMES if isinstance(getattr(config.detector, name), str)}
-    text = config.model_dump_json(
-        exclude_defaults=True, exclude={"limits": True, "detector": files}
+    maps = map_files(config)
+    files: dict[str, Any] = {"detector": set(maps), "objective": {"kind", "model"}}
+    changed = config.model_dump(
+        mode="json", exclude_defaults=True, exclude={"limits": True, **files}
     )
+    objective = changed.pop("objective", {})
+    if config.objective.kind != _UNNAMED_OBJECTIVE:
+        objective = {"kind": config.objective.kind, **objective}
+    changed |= {"objective": objective} if objective else {}
+    text = to_json({key: changed[key] for key in Config.model_fields if key in changed}).decode()
     if config.detector.gain == "auto":  # then a given 0 is not the same as none
         text += str(sorted(config.detector.model_fields_set & {"offset", "read_noise"}))
-    text += "".join(sorted(files)) + "".join(map(file_hash, map_files(config)))
+    text += "".join(sorted(maps)) + "".join(map(file_hash, setting_files(config)))
+    images = {key: split_name(name)[1] for key, name in maps.items()}
+    text += "".join(f"{key}[{image}]" for key, image in images.items() if image is not None)
     return hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -46,10 +62,12 @@ class FolderRun:
         pattern: str = "*",
         recursive: bool = True,
         preview: bool = False,
+        overwrite: bool = False,
     ):
-        plan = plan_folder(folder, output, config, pattern, recursive)
+        plan, unread = plan_folder(folder, output, config, pattern, recursive)
+        self.unread = [path.relative_to(folder) for path in unread]
         self.folder, self.output = folder.absolute(), output.absolute()
-        self.config = config = _with_absolute_maps(config)
+        self.config = config = _with_absolute_files(config)
         settings = _settings_hash(config)
         self.tasks = [
             Task(self.folder, self.output, source, target, config, settings, preview)
@@ -62,18 +80,28 @@ class FolderRun:
         self.todo = [
             task for task in self.tasks if not task.is_done(entries.get(task.source.as_posix()))
         ]
+        hashes = {entry["output"]: entry.get("output_sha256") for entry in entries.values()}
+        guarded = [] if overwrite else self.todo
+        refuse_foreign(
+            [output / t.target for t in guarded if t.would_destroy(hashes.get(t.target.as_posix()))]
+        )
 
     @property
     def entries(self) -> list[Entry]:
         """Of this run's images. The record also keeps those that the pattern now leaves out."""
         return [self.record.entries[task.source.as_posix()] for task in self.tasks]
 
-    def run(self, workers: int = 1, scheduler: str | None = None) -> Iterator[Entry]:
-        """Yield each image's entry as it finishes. The record is written even on Ctrl-C."""
+    def run(
+        self, workers: int = 1, scheduler: str | None = None, tell: Callable[[str], object] = print
+    ) -> Iterator[Entry]:
+        """Yield each image's entry as it finishes. The record is written even on Ctrl-C.
+
+        `tell` is given the reason for a wait.
+        """
         self.output.mkdir(parents=True, exist_ok=True)
         self._remove_partial_files()
         if scheduler:
-            finished = on_cluster(self.todo, scheduler)
+            finished = on_cluster(self.todo, scheduler, tell)
         elif workers > 1 and len(self.todo) > 1:
             finished = in_processes(self.todo, workers)
         else:
@@ -84,13 +112,10 @@ class FolderRun:
                 yield entry
         finally:
             if self.record.entries:
-                self.record.write(self.config)
+                self.record.write(self.config, self.unread)
             self._remove_partial_files()  # of workers that died or were interrupted
 
     def _remove_partial_files(self) -> None:
         for parent in {self.output, *(self.output / task.target.parent for task in self.tasks)}:
             for path in parent.glob(f"{PARTIAL_PREFIX}{'[0-9a-f]' * 32}*"):
-                if path.is_dir():
-                    shutil.rmtree(path, ignore_errors=True)
-                else:
-                    path.unlink(missing_ok=True)
+                remove(path)

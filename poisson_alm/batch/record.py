@@ -7,6 +7,7 @@ import csv
 import io
 import json
 import platform
+from collections.abc import Iterable
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -19,8 +20,9 @@ from ..errors import InputError
 from .tasks import Entry
 
 FORMAT = "poisson_alm run"
-VERSION = 1
+VERSION = 2
 NAME = "poisson_alm_run"
+SHEET = f"{NAME}.html"
 _COLUMNS = ("input", "output", "status", "gap", "violated", "guaranteed", "gain", "seconds")
 
 
@@ -29,23 +31,25 @@ class Record:
 
     def __init__(self, folder: Path):
         self.path = folder / f"{NAME}.json"
-        self.journal = folder / f".{NAME}.v{VERSION}.journal"
+        self.journals = {v: folder / f".{NAME}.v{v}.journal" for v in range(1, VERSION + 1)}
         self.entries: dict[str, Entry] = {}
         self.settings: dict[str, Any] = {}
         if self.path.exists():
             self._load()
-        with suppress(FileNotFoundError), self.journal.open(errors="replace") as lines:
-            for line in lines:
-                with suppress(ValueError):  # a line that a kill cut short
-                    entry = json.loads(line)
-                    self.entries[entry["input"]] = entry
+        for written, journal in self.journals.items():
+            with suppress(FileNotFoundError), journal.open(errors="replace") as lines:
+                for line in lines:
+                    with suppress(ValueError):  # a line that a kill cut short
+                        entry = _migrated(json.loads(line), written)
+                        self.entries[entry["input"]] = entry
 
     def _load(self) -> None:
         try:
             stored = json.loads(self.path.read_bytes())
             newer = stored["format"] == FORMAT and stored["version"] > VERSION
             if not newer:
-                self.entries = {entry["input"]: entry for entry in stored["images"]}
+                entries = (_migrated(entry, stored["version"]) for entry in stored["images"])
+                self.entries = {entry["input"]: entry for entry in entries}
                 self.settings = stored["settings"]
         except (ValueError, KeyError, TypeError):
             raise InputError(
@@ -59,10 +63,11 @@ class Record:
 
     def add(self, entry: Entry) -> None:
         self.entries[entry["input"]] = entry
-        with suppress(OSError), self.journal.open("a") as file:  # a full disk only costs a redo
+        # A full disk only costs a redo.
+        with suppress(OSError), self.journals[VERSION].open("a") as file:
             file.write("\n" + json.dumps(entry))
 
-    def write(self, config: Config) -> None:
+    def write(self, config: Config, unread: Iterable[Path]) -> None:
         entries = [self.entries[name] for name in sorted(self.entries)]
         libraries = {name: version(name) for name in ("torch", "numpy", "numba")}
         stored = {
@@ -75,6 +80,7 @@ class Record:
             },
             "settings": config.model_dump(mode="json"),
             "images": entries,
+            "left_out": [path.as_posix() for path in unread],
         }
         write_text(self.path, json.dumps(stored, indent=1))
         writer = csv.writer(table := io.StringIO(), lineterminator="\n")
@@ -82,7 +88,19 @@ class Record:
         for entry in entries:
             writer.writerow(map(_inert, [*(entry.get(key) for key in _COLUMNS), message(entry)]))
         write_text(self.path.with_suffix(".csv"), table.getvalue())
-        self.journal.unlink(missing_ok=True)
+        for journal in self.journals.values():
+            journal.unlink(missing_ok=True)
+
+
+def _migrated(entry: Entry, written: int) -> Entry:
+    """An entry as this version has it. None stands for what version 1 did not note."""
+    if written >= 2 or entry["status"] == "failed":
+        return entry
+    # It warned of values that were not counts only where no camera was given, and took them as
+    # counts: that is today's result for a given gain of 1.
+    warned = any("not photon counts" in note for note in entry["notes"])
+    planes = [{"image": None, **plane} for plane in entry["planes"]]
+    return {**entry, "planes": planes, "camera_given": warned or None, "migrated_from": written}
 
 
 def message(entry: Entry) -> str:

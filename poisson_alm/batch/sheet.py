@@ -10,11 +10,11 @@ import numpy as np
 from PIL import Image
 
 from .._atomic import atomic_path
-from ..config import Config
+from ..config import Config, InputConfig
 from ..errors import InputError
 from ..figures import display_scale
 from ..io import open_image
-from .record import NAME, message
+from .record import SHEET, message
 from .tasks import Entry
 
 _SIDE = 256
@@ -32,20 +32,20 @@ img { width: 0; flex: 1; max-height: 400px; object-fit: contain; image-rendering
 </style>"""
 
 
-def _first_plane(path: Path, image: int | str | None, config: Config) -> np.ndarray:
+def _first_plane(path: Path, image: InputConfig, config: Config) -> np.ndarray:
     """Every n-th pixel, because averaging would hide the noise."""
     with open_image(path, image, config.limits) as (header, frames):
         plane = header.as_planes(next(frames))
     plane = plane[(0,) * (plane.ndim - 2)]
     step = -(-max(plane.shape) // _SIDE)
     plane = plane[::step, ::step].astype(np.float64)
-    return plane[::-1] if header.metadata["format"] in ("fits", "mrc") else plane
+    return plane[::-1] if header.origin == "lower" else plane
 
 
 def _pictures(entry: Entry, folder: Path, output: Path, config: Config) -> str:
     try:
-        before = _first_plane(folder / entry["input"], config.input.image, config)
-        after = _first_plane(output / entry["output"], None, config)
+        before = _first_plane(folder / entry["input"], config.input, config)
+        after = _first_plane(output / entry["output"], InputConfig(axes=config.input.axes), config)
     except InputError as error:
         return f'<p class="note">{escape(str(error))}</p>'
     same_units = config.detector.exposure is None and config.detector.background is None
@@ -61,7 +61,7 @@ def _pictures(entry: Entry, folder: Path, output: Path, config: Config) -> str:
 
 def write_sheet(entries: Sequence[Entry], folder: Path, output: Path, config: Config) -> Path:
     """Failures come first."""
-    path = output / f"{NAME}.html"
+    path = output / SHEET
     good = sum(entry["status"] == "converged" for entry in entries)
     with (
         atomic_path(path) as partial,

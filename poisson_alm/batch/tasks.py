@@ -1,23 +1,32 @@
 """One image of a folder run, as a worker sees it."""
 
 import hashlib
+import math
+import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..config import Config
+from .._atomic import files_in
+from ..config import CAMERA_NAMES, Config
 from ..errors import InputError
-from .planning import PREVIEW_SUFFIX
+from ..io import open_images
+from .overwriting import is_damaged, is_result, is_vacant
+from .planning import preview_path
 
 Entry = dict[str, Any]
 
 
 def file_hash(path: Path) -> str:
+    """Of a file's bytes, or of the names and bytes in a Zarr store."""
     hashed = hashlib.sha256()
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            hashed.update(block)
+    for member in files_in(path):
+        if member != path:
+            hashed.update(os.fsencode(member.relative_to(path).as_posix()) + b"\0")
+        with member.open("rb") as file:
+            while block := file.read(1 << 20):
+                hashed.update(block)
     return hashed.hexdigest()
 
 
@@ -35,7 +44,19 @@ class Task:
 
     @property
     def preview_path(self) -> Path | None:
-        return self.output / f"{self.target}{PREVIEW_SUFFIX}" if self.preview else None
+        return preview_path(self.output / self.target, self.preview)
+
+    @property
+    def camera_given(self) -> bool:
+        """Even a gain of 1, which the settings' hash leaves out, keeps it from being estimated."""
+        return bool(self.config.detector.model_fields_set.intersection(CAMERA_NAMES))
+
+    def would_destroy(self, recorded: str | None) -> bool:
+        """Whether the target is a file that no run wrote. `recorded` is the record's hash of it."""
+        path = self.output / self.target
+        if is_vacant(path) or (recorded and recorded == file_hash(path)) or is_result(path):
+            return False
+        return not (recorded and is_damaged(path))
 
     def is_done(self, entry: Entry | None) -> bool:
         """Whether this entry's result is whole, and is of this very input and these settings."""
@@ -44,12 +65,24 @@ class Task:
         try:
             return (
                 entry["output"] == self.target.as_posix()
+                and entry["camera_given"] in (None, self.camera_given)
                 and (self.preview_path is None or self.preview_path.exists())
                 and entry["output_sha256"] == file_hash(self.output / self.target)
                 and entry["input_sha256"] == file_hash(self.folder / self.source)
+                and (entry.get("migrated_from") != 1 or self._has_every_plane(entry))
             )
-        except OSError:
+        except (InputError, OSError):
             return False
+
+    def _has_every_plane(self, entry: Entry) -> bool:
+        """The first release left out all series but one, and the fourth plane of some stacks."""
+        source, config = self.folder / self.source, self.config
+        with open_images(source, config.input, config.limits) as images:
+            headers = [image.header for image in images]
+        alpha = sum(
+            math.prod(h.planes_shape[:-3]) * len(h.metadata.get("alpha", ())) for h in headers
+        )
+        return len(entry["planes"]) == sum(math.prod(h.planes_shape[:-2]) for h in headers) - alpha
 
     def failure(self, message: str) -> Entry:
         return {
@@ -75,6 +108,7 @@ class Task:
                 "input_sha256": content,
                 "output_sha256": file_hash(target),
                 "settings_sha256": self.settings,
+                "camera_given": self.camera_given,
                 **summary,
             }
         except (InputError, OSError) as error:

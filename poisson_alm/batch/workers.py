@@ -4,8 +4,9 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from itertools import islice
@@ -15,6 +16,7 @@ from .tasks import Entry, Task
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _QUEUED_ON_CLUSTER = 2000
+_POLL_SECONDS = 0.1
 
 
 def available_threads() -> int:
@@ -70,8 +72,13 @@ def in_processes(tasks: Sequence[Task], workers: int) -> Iterator[Entry]:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Entry]:
-    """Workers read and write the files themselves. Dask reruns the tasks of one that dies."""
+def on_cluster(
+    tasks: Sequence[Task], address: str, tell: Callable[[str], object]
+) -> Iterator[Entry]:
+    """Workers read and write the files themselves. Dask reruns the tasks of one that dies.
+
+    Workers may come late, as from a batch queue, so a cluster without any is waited for, aloud.
+    """
     try:
         from distributed import Client, as_completed
     except ImportError:
@@ -92,7 +99,18 @@ def on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Entry]:
                 finished.add(future)
 
         submit(_QUEUED_ON_CLUSTER)
-        for future in finished:
+        told = False
+        while running:
+            if not finished.has_ready():
+                idle = not client.nthreads()
+                if idle and not told:
+                    tell(
+                        f"the scheduler at {address} has no workers: waiting for one; Ctrl-C stops"
+                    )
+                told = idle
+                time.sleep(_POLL_SECONDS)
+                continue
+            future = next(finished)
             task = running.pop(future.key)
             try:
                 entry = future.result()

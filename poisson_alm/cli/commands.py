@@ -1,7 +1,7 @@
 """The commands. Each checks its config and paths before anything imports torch."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -15,12 +15,25 @@ from .options import (
     Counts,
     GainOption,
     OffsetOption,
+    OverwriteOption,
     PreviewOption,
     ReadNoiseOption,
     SetOption,
     chosen_config,
 )
-from .printing import ERR, plain_errors, progress_bar, say, show_audit, verdict
+from .printing import (
+    ERR,
+    folder_meaning,
+    meaning,
+    plain_errors,
+    progress_bar,
+    say,
+    show_audit,
+    verdict,
+)
+
+if TYPE_CHECKING:
+    from ..batch.folder import FolderRun
 
 app = typer.Typer(
     add_completion=False,
@@ -51,7 +64,10 @@ def _options(
 
 @app.command()
 def denoise(
-    source: Annotated[Path, Argument(metavar="IN", help="An image file, or a folder of them.")],
+    source: Annotated[
+        Path,
+        Argument(metavar="IN", help="An image file, FILE[EXT] for one of its images, or a folder."),
+    ],
     output: Annotated[Path, Argument(metavar="OUT", help="The result's file, or folder.")],
     config: ConfigOption = "default",
     settings: SetOption = None,
@@ -59,6 +75,7 @@ def denoise(
     offset: OffsetOption = None,
     read_noise: ReadNoiseOption = None,
     preview: PreviewOption = False,
+    overwrite: OverwriteOption = False,
     checkpoint: Annotated[
         Path | None, Option(help="For a file: keep the solver's state here, and resume from it.")
     ] = None,
@@ -75,38 +92,52 @@ def denoise(
     """Denoise a file or a folder. Run it again to go on with a folder that was interrupted."""
     with plain_errors():
         chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
-        if not source.is_dir():
+        from ..batch.folder import FolderRun
+        from ..batch.planning import is_folder
+
+        if not is_folder(source):
             if source.exists() and (scheduler or html):
                 raise InputError("--scheduler and --html are for a folder, and IN is a file")
-            raise typer.Exit(_one_file(source, output, chosen, None, preview, checkpoint))
+            raise typer.Exit(
+                _one_file(source, output, chosen, preview, overwrite, checkpoint=checkpoint)
+            )
         if checkpoint:
             raise InputError("--checkpoint is for one file: a folder resumes by itself")
-        from ..batch.folder import FolderRun
+        run = FolderRun(source, output, chosen, pattern, recursive, preview, overwrite)
+        raise typer.Exit(_folder(run, workers, scheduler, html))
 
-        run = FolderRun(source, output, chosen, pattern, recursive, preview)
-        if len(run.todo) < len(run.tasks):
-            say(f"{len(run.tasks) - len(run.todo):,} of {len(run.tasks):,} images are already done")
-        with progress_bar("files") as bar:
-            task = bar.add_task("", total=len(run.todo))
-            for number, entry in enumerate(run.run(workers, scheduler), start=1):
-                bar.advance(task)
-                name = f"[{number}/{len(run.todo)}] {entry['input']}"
-                if entry["status"] == "failed":
-                    say(f"{name}: failed: {entry['error']}", ERR, "red")
-                    continue
-                say(f"{name}: {verdict(entry, chosen.detector.gain == 'auto')}", ERR)
-                for note in entry["notes"]:
-                    say(f"  warning: {note}", ERR, "yellow")
-        good = sum(entry["status"] == "converged" for entry in run.entries)
-        say(f"{good:,} of {len(run.tasks):,} images converged; the record is {run.record.path}")
-        for entry in run.entries:
-            if entry["status"] != "converged":
-                say(f"  {entry['status'].replace('_', ' ')}: {entry['input']}")
-        if html:
-            from ..batch.sheet import write_sheet
 
-            say(f"the sheet is {write_sheet(run.entries, source, output, chosen)}")
-        raise typer.Exit(int(good < len(run.tasks)))
+def _folder(run: "FolderRun", workers: int, scheduler: str | None, html: bool) -> int:
+    from ..batch.record import SHEET
+    from ..io.folders import unread_kinds
+
+    if len(run.todo) < len(run.tasks):
+        say(f"{len(run.tasks) - len(run.todo):,} of {len(run.tasks):,} images are already done")
+    with progress_bar("files") as bar:
+        task = bar.add_task("", total=len(run.todo))
+        entries = run.run(workers, scheduler, lambda text: say(text, ERR, "yellow"))
+        for number, entry in enumerate(entries, start=1):
+            bar.advance(task)
+            name = f"[{number}/{len(run.todo)}] {entry['input']}"
+            if entry["status"] == "failed":
+                say(f"{name}: failed: {entry['error']}", ERR, "red")
+                continue
+            say(f"{name}: {verdict(entry, run.config)}", ERR)
+            for note in entry["notes"]:
+                say(f"  warning: {note}", ERR, "yellow")
+    # A sheet that is there is drawn again, or it would show earlier results.
+    if html or (run.todo and (run.output / SHEET).exists()):
+        from ..batch.sheet import write_sheet
+
+        say(f"the sheet is {write_sheet(run.entries, run.folder, run.output, run.config)}")
+    say(f"the record is {run.record.path}")
+    unfinished = [entry for entry in run.entries if entry["status"] != "converged"]
+    for entry in unfinished:
+        say(f"{entry['status'].replace('_', ' ')}: {entry['input']}")
+    for line in unread_kinds(run.unread):
+        say(line, style="yellow")
+    say(folder_meaning(len(run.tasks) - len(unfinished), len(run.tasks), len(run.unread)))
+    return int(bool(unfinished))
 
 
 @app.command()
@@ -120,24 +151,26 @@ def audit(
     read_noise: ReadNoiseOption = None,
     json: Annotated[Path | None, Option(help="Write the report to this file.")] = None,
     figure: Annotated[Path | None, Option(help="Draw the failing regions to this file.")] = None,
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Does this image, from any denoiser, contradict the photons, and where?"""
     with plain_errors():
         chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
-        from ..batch.planning import map_files, refuse_overwriting
+        from ..batch.overwriting import is_picture_of_data, refuse_foreign, refuse_overwriting
+        from ..batch.planning import setting_files
 
-        refuse_overwriting([counts, candidate, *map_files(chosen)], filter(None, (json, figure)))
+        reports = [path for path in (json, figure) if path]
+        refuse_overwriting([counts, candidate, *setting_files(chosen)], reports)
+        refuse_foreign([path for path in reports if not overwrite and is_picture_of_data(path)])
         if figure and figure.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
             raise InputError(f"cannot draw to {figure.name}: name it .png, .jpg, .pdf or .svg")
-        import numpy as np
-
-        from ..batch.files import audit_files
+        from ..batch.audits import audit_files
 
         report = audit_files(counts, candidate, chosen, json, figure)
         for note in report.notes:
             say(f"warning: {note}", ERR, "yellow")
         show_audit(report)
-        raise typer.Exit(int(not np.all(report.consistent)))
+        raise typer.Exit(int(not report.passed))
 
 
 @app.command()
@@ -151,28 +184,31 @@ def repair(
     offset: OffsetOption = None,
     read_noise: ReadNoiseOption = None,
     preview: PreviewOption = False,
+    overwrite: OverwriteOption = False,
 ) -> None:
     """Write the image nearest to the candidate that does not contradict the photons."""
     with plain_errors():
         chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
-        raise typer.Exit(_one_file(counts, output, chosen, candidate, preview, None))
+        raise typer.Exit(_one_file(counts, output, chosen, preview, overwrite, candidate=candidate))
 
 
 def _one_file(
     source: Path,
     output: Path,
     config: Config,
-    candidate: Path | None,
     preview: bool,
-    checkpoint: Path | None,
+    overwrite: bool,
+    *,
+    candidate: Path | None = None,
+    checkpoint: Path | None = None,
 ) -> int:
-    from ..batch.planning import PREVIEW_SUFFIX, file_target
+    from ..batch.planning import file_target, preview_path
     from ..io import open_image
 
-    target = file_target(source, output, config, *filter(None, [candidate]))
-    with open_image(source, config.input.image, config.limits):
+    with open_image(source, config.input, config.limits):
         pass  # a bad header is refused before the wait for torch
-    picture = Path(f"{target}{PREVIEW_SUFFIX}") if preview else None
+    target = file_target(source, output, config, *filter(None, [candidate]), overwrite=overwrite)
+    picture = preview_path(target, preview)
     with progress_bar("planes") as bar:
         task = bar.add_task("", total=None)
         from ..batch.files import process_file
@@ -192,7 +228,8 @@ def _one_file(
         )
     for note in summary["notes"]:
         say(f"warning: {note}", ERR, "yellow")
-    say(f"{target}: {verdict(summary, config.detector.gain == 'auto')}")
     if picture:
         say(f"the preview is {picture}")
+    say(f"{target}: {verdict(summary, config)}")
+    say(meaning(summary))
     return int(summary["status"] != "converged")

@@ -19,7 +19,10 @@ SetOption = Annotated[
 PreviewOption = Annotated[
     bool, Option("--preview", help="Draw input, result and residual to RESULT.preview.png.")
 ]
-Counts = Annotated[Path, Argument(metavar="COUNTS", help="The measured image.")]
+OverwriteOption = Annotated[
+    bool, Option("--overwrite", help="Replace files that no run of this program wrote.")
+]
+Counts = Annotated[Path, Argument(metavar="COUNTS", help="The measured image: FILE or FILE[EXT].")]
 Candidate = Annotated[Path, Argument(metavar="CANDIDATE", help="A denoised version of it.")]
 GainOption = Annotated[
     str | None, Option("--gain", metavar="G|auto|FILE", help="Stored units per photon.")

@@ -7,12 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 
+from ..config import Config
 from ..errors import CheckpointError, ConfigError, InputError, PoissonWarning
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
     from ..auditing import AuditReport
+
+_FITS = "no tested region is brighter or dimmer than the photons' noise allows"
+_CAUTION = "That does not prove that faint details are real, or that none were smoothed away."
 
 OUT = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 ERR = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
@@ -63,21 +67,45 @@ def progress_bar(unit: str) -> "Progress":
     )
 
 
-def verdict(summary: dict[str, Any], estimated_gain: bool) -> str:
-    """One file's certificate in a line."""
+def verdict(summary: dict[str, Any], config: Config) -> str:
+    """One file's certificate in figures."""
     planes = summary["planes"]
     parts = [summary["status"].replace("_", " "), f"{summary['violated']:,} violated"]
     if summary["gap"] is not None:
         parts.append(f"gap {summary['gap']:.2g}")
+    if (images := len({plane["image"] for plane in planes})) > 1:
+        parts.append(f"{images:,} images")
     if len(planes) > 1:
         parts.append(f"{len(planes):,} planes")
-    if estimated_gain:
-        gains = sorted(plane["gain"] for plane in planes)
+    gains, detector = sorted(plane["gain"] for plane in planes), config.detector
+    if detector.gain == "auto" or gains[0] != 1 or gains[-1] != 1:
         ends = dict.fromkeys(f"{gain:.4g}" for gain in (gains[0], gains[-1]))
-        parts.append(f"estimated gain {' to '.join(ends)}")
+        parts.append(f"{'estimated ' * (detector.gain in ('auto', 1))}gain {' to '.join(ends)}")
     if not summary["guaranteed"]:
         parts.append("guarantee off (the quantile is below the calibrated one)")
     return ", ".join(parts)
+
+
+def meaning(summary: dict[str, Any]) -> str:
+    """The certificate in plain words, as the command's last line."""
+    status, violated = summary["status"], summary["violated"]
+    if violated:
+        advice = "check detector.background" if status == "infeasible" else "do not rely on it"
+        return (
+            f"The result contradicts the measured photons in {violated:,} regions: {advice}. "
+            "The command audit shows where."
+        )
+    if status != "converged":
+        return f"The result is unfinished and may still be noisy, though {_FITS}."
+    return f"The result fits the measurement: {_FITS}. {_CAUTION}"
+
+
+def folder_meaning(good: int, images: int, unread: int) -> str:
+    line = f"{good:,} of {images:,} images converged"
+    line += f", and {unread:,} other file{'s were' if unread > 1 else ' was'} left out" * (
+        unread > 0
+    )
+    return f"{line}. In those that converged, {_FITS}. {_CAUTION}" if good else f"{line}."
 
 
 def show_audit(report: "AuditReport", most: int = 10) -> None:
@@ -86,8 +114,14 @@ def show_audit(report: "AuditReport", most: int = 10) -> None:
     from rich.table import Table
 
     violated = int(np.sum(report.violated))
-    if violated:
+    if not report.passed:
         say(f"inconsistent: the candidate contradicts the photons in {violated:,} regions")
+    elif violated:
+        failing, planes = int(np.count_nonzero(report.violated)), np.size(report.violated)
+        say(
+            f"consistent: the stack passes as a whole. Tested alone, {failing:,} of its {planes:,} "
+            "planes fail, by no more than chance explains among so many"
+        )
     else:
         say("consistent: no region contradicts the photons (0 violated)")
     if not np.all(report.guaranteed):

@@ -1,25 +1,46 @@
 """The settings for reading and writing files."""
 
-from typing import Annotated
+import re
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
-from .fields import (
-    Count,
-    Section,
-    Whole,
-    expecting,
-)
+from .fields import Count, Number, Positive, Section, Whole, expecting
+
+
+def _rising(band: tuple[float, float] | None) -> tuple[float, float] | None:
+    if band and band[0] >= band[1]:
+        raise ValueError("the band is empty")
+    return band
+
+
+def _axis_letters(axes: str | None) -> str | None:
+    if axes is None:
+        return None
+    named = axes.upper().replace("Q", "")
+    if not re.fullmatch("[A-Z]*YX[A-Z]?", axes.upper()) or len(set(named)) < len(named):
+        raise ValueError("must be a letter for each axis, with at most one after YX, as in TYX")
+    return axes.upper()
 
 
 class InputConfig(Section):
     image: Annotated[
         Annotated[Whole, Field(ge=0)] | str | None, expecting("an index from 0, or a name")
     ] = None
+    axes: Annotated[str | None, AfterValidator(_axis_letters)] = None
+    columns: Annotated[tuple[str, str] | None, expecting("two names, as in [X, Y]")] = None
+    bin_size: Positive | None = None
+    energy_band: Annotated[
+        tuple[Number, Number] | None,
+        AfterValidator(_rising),
+        expecting("a lower and a higher energy, as in [500, 7000]"),
+    ] = None
 
 
 class OutputConfig(Section):
-    pass
+    dtype: Literal[
+        "float32", "same", "uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"
+    ] = "float32"
 
 
 class LimitsConfig(Section):

@@ -20,8 +20,10 @@ _COLOURS = {"too bright": "#ff5533", "too dim": "#33bbff"}
 
 
 def save(figure: Figure, path: Path, dpi: int = 100) -> None:
+    # A figure may be drawn over, and is told from data by this word, which a PNG has anyway.
+    marked: Any = {"pil_kwargs": {"comment": "Matplotlib"}} if path.suffix.lower() == ".jpg" else {}
     with atomic_path(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:] or "png", dpi=dpi)
+        figure.savefig(partial, format=path.suffix[1:] or "png", dpi=dpi, **marked)
 
 
 def display_scale(image: np.ndarray) -> PowerNorm:

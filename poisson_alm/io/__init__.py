@@ -1,7 +1,9 @@
 """Image files: values as stored, with their axes and calibration. Nothing here imports torch."""
 
-from .formats import open_image, read_image, write_frames, write_image
+from .formats import split_name
+from .reading import open_image, open_images, read_image
 from .source import Header, Image, Source, check_size
+from .writing import write_frames, write_image, write_images
 
 __all__ = [
     "Header",
@@ -9,7 +11,10 @@ __all__ = [
     "Source",
     "check_size",
     "open_image",
+    "open_images",
     "read_image",
+    "split_name",
     "write_frames",
     "write_image",
+    "write_images",
 ]

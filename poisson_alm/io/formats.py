@@ -1,134 +1,136 @@
-"""Choosing the format by a file's name, and what all formats share."""
+"""The table of formats, and telling a file's format by its name or its first bytes."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+import re
+import zlib
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
-import numpy as np
-
-from .._atomic import atomic_path
-from ..config import LimitsConfig
 from ..errors import InputError
-from .source import Header, Image, Source, assemble, check_size, frames_of, stack_axes
 
-_SUFFIXES = {
-    "tiff": (".tif", ".tiff", ".btf", ".tf8"),
-    "fits": (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz", ".fz"),
-    "mrc": (".mrc", ".mrcs", ".map", ".rec", ".st"),
-    "npy": (".npy",),
-    "png": (".png",),
-    "photo": (".jpg", ".jpeg", ".bmp"),
+
+class Format(NamedTuple):
+    """A format's module has `read`, and `write` if it `holds` anything.
+
+    Attributes:
+        signature: a pattern for the file's first bytes.
+        holds: what can be written: "integers", "one" image of floats, or "several".
+        parts: what the format calls its images.
+    """
+
+    suffixes: str
+    signature: bytes | None
+    holds: str | None = None
+    parts: str = "images"
+
+
+FORMATS = {
+    "tiff": Format(".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]", "several", "series"),
+    "fits": Format(".fits .fit .fts .fits.gz .fit.gz .fts.gz .ftz .fz", rb"SIMPLE  =", "one"),
+    "mrc": Format(".mrc .mrcs .map .rec .st", rb"(?s).{208}MAP [\x44\x11\0]", "one"),
+    "npy": Format(".npy", rb"\x93NUMPY", "one"),
+    "png": Format(".png", rb"\x89PNG\r\n", "integers"),
+    "photo": Format(".jpg .jpeg .bmp", rb"\xff\xd8\xff"),
 }
-FLOAT_FORMATS = ("tiff", "fits", "mrc", "npy")
+GZIP = b"\x1f\x8b"
+_STORE_FILES = ("zarr.json", ".zarray", ".zgroup")
+
+# What is not read, and a program that converts it. Some of these are TIFF inside, and would
+# give a thumbnail or undecoded events.
+_CONVERTERS = {
+    ".dm3 .dm4 .ser .emi": "RosettaSciIO or Fiji",
+    ".dcm .dicom": "pydicom or Fiji",
+    ".eer": "RELION's relion_convert_to_tiff",
+    ".spe .sif .sdt .oib .oif .oir .vsi .zvi .lof .xlef .ics .ids .dv": "Bio-Formats' bfconvert",
+    ".cbf .edf .mccd": "FabIO",
+    ".nii .nii.gz .nrrd .mha": "SimpleITK or Fiji",
+    ".cr2 .cr3 .nef .arw .dng .orf .raf .rw2 .pef": "rawpy",
+    ".gif .webp .jp2 .heic .pgm .ppm .avi .mp4 .mov": "Fiji or imageio",
+    ".mat": "SciPy's loadmat",
+    ".npz": "NumPy's load",
+}
+_FROM_PYTHON = "or pass the array to poisson_alm.denoise from Python"
+
+
+def split_name(name: str | os.PathLike[str]) -> tuple[Path, int | str | None]:
+    """`a.fits[SCI]` as the file and the image. A file that really has such a name comes first."""
+    text = os.fspath(name)
+    if text.endswith("]") and not os.path.lexists(text):
+        splits = [(text[:at], text[at + 1 : -1]) for at, c in enumerate(text) if c == "[" and at]
+        for file, image in [pair for pair in splits if os.path.lexists(pair[0])] + splits[::-1]:
+            return Path(file), int(image) if image.strip().isdecimal() else image
+    return Path(text), None
+
+
+def is_store(path: Path) -> bool:
+    """Whether this folder is a Zarr store, and so one file to us."""
+    return any(os.path.isfile(path / name) for name in _STORE_FILES)
+
+
+def _ends(path: Path, suffixes: str) -> bool:
+    return path.name.lower().endswith(tuple(suffixes.split()))
+
+
+def named_format(path: Path) -> str | None:
+    return next((kind for kind, known in FORMATS.items() if _ends(path, known.suffixes)), None)
+
+
+def _converter(path: Path) -> str | None:
+    return next((tool for suffixes, tool in _CONVERTERS.items() if _ends(path, suffixes)), None)
+
+
+def _content_format(path: Path) -> str | None:
+    if not os.path.isfile(path):  # a pipe would block
+        return None
+    try:
+        with path.open("rb") as file:
+            start, kinds = file.read(1024), list(FORMATS)
+        if start.startswith(GZIP):
+            start, kinds = zlib.decompressobj(wbits=31).decompress(start, 80), ["fits"]
+    except (OSError, zlib.error):
+        return None
+    signatures = ((kind, FORMATS[kind].signature) for kind in kinds)
+    return next((kind for kind, first in signatures if first and re.match(first, start)), None)
 
 
 def format_of(path: Path) -> str | None:
-    name = path.name.lower()
-    return next((kind for kind, suffixes in _SUFFIXES.items() if name.endswith(suffixes)), None)
+    """The format to read a file in: by its content, or by its name where that is unknown."""
+    if os.path.isdir(path):
+        return "zarr" if is_store(path) else None
+    return None if _converter(path) else _content_format(path) or named_format(path)
 
 
-def output_format(path: Path) -> str:
-    kind = format_of(path)
-    if kind is None or kind == "photo":
-        raise InputError(f"cannot write {path.name}: name it .tif, .fits, .mrc, .npy or .png")
+def how_to_convert(path: Path) -> str:
+    """For a file in a format that is not read."""
+    if tool := _converter(path):
+        return f"convert it to TIFF with {tool}, {_FROM_PYTHON}"
+    if _ends(path, ".gz .bz2 .xz .zip .tar"):
+        return "unpack it first"
+    return f"convert it to TIFF, FITS, MRC or NPY, {_FROM_PYTHON}"
+
+
+def output_format(path: Path, source: Path | None = None) -> str:
+    """By the name. One that says nothing, such as `.img`, means what it does for `source`."""
+    kind = named_format(path)
+    if kind is None and source and path.suffix.lower() == source.suffix.lower():
+        kind = format_of(source)
+        kind = None if kind in ("tiff", "png") else kind  # a plain TIFF is no .lsm or .stk
+    if kind is None or not FORMATS[kind].holds:
+        names = [known.suffixes.split()[0] for known in FORMATS.values() if known.holds]
+        raise InputError(
+            f"cannot write {path.name}: name it {', '.join(names[:-1])} or {names[-1]}"
+        )
     return kind
 
 
-def _module(kind: str) -> ModuleType:
+def module_of(kind: str) -> ModuleType:
     """Each imports its own library, which only that format's users should wait for."""
-    return import_module(f".{kind}", __package__)
-
-
-@contextmanager
-def _naming_file(path: Path) -> Iterator[None]:
     try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
-    except Exception as error:  # decoders raise types of their own for a damaged file
-        denied = isinstance(error, PermissionError | MemoryError)
-        cause = "cannot be read" if denied else "is damaged, truncated or in another format"
-        raise InputError(f"{path.name} {cause} ({str(error) or type(error).__name__})") from error
-
-
-@contextmanager
-def open_image(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[Source]:
-    """Read the header now, and each frame when it is asked for."""
-    kind = format_of(path)
-    if not path.is_file():
-        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
-    if kind is None:
+        return import_module(f".{kind}", __package__)
+    except ModuleNotFoundError as error:
         raise InputError(
-            f"{path.name} is not named as a TIFF, FITS, MRC, NPY, PNG, JPEG or BMP file"
-        )
-
-    def frames(source: Source) -> Iterator[np.ndarray]:
-        with _naming_file(path):
-            yield from source.frames
-
-    with ExitStack() as stack:
-        with _naming_file(path):
-            source: Source = stack.enter_context(_module(kind).read(path, image, limits))
-            header = source.header
-            if len(header.shape) < 2 or 0 in header.shape:
-                raise InputError(f"it holds no image: its shape is {header.shape}")
-            check_size(header.leading, header.frame_shape, limits)
-        metadata = {"format": kind, "notes": [], **header.metadata}
-        yield Source(replace(header, metadata=metadata), frames(source))
-
-
-def read_image(
-    path: str | os.PathLike[str],
-    image: int | str | None = None,
-    *,
-    limits: LimitsConfig | None = None,
-) -> Image:
-    """Read a TIFF, FITS, MRC, NPY, PNG, JPEG or BMP file, never rescaling its values.
-
-    Args:
-        image: the index or name of a FITS extension or TIFF series; the first image if None.
-            `metadata["notes"]` names the others.
-        limits: a `Config`'s `limits`.
-
-    Raises:
-        InputError: naming the file and the cause.
-    """
-    with open_image(Path(path), image, limits or LimitsConfig()) as (header, frames):
-        return Image(assemble(frames, header), header.axes, header.metadata)
-
-
-def write_frames(
-    path: Path, header: Header, frames: Iterable[np.ndarray], history: Sequence[str] = ()
-) -> list[str]:
-    """Write float32 frames as they come, atomically. Returns notes on what was not kept."""
-    kind, notes = output_format(path), []
-    if header.metadata.get("format", kind) != kind:
-        if header.metadata.get("calibrated"):
-            notes.append(f"{path.name} is in another format, so it lacks the input's calibration")
-        header = replace(header, metadata={"alpha": header.metadata.get("alpha", ())})
-    if kind == "png":
-        notes.append(
-            f"{path.name} is rounded and clipped: the certificate is for the unrounded image"
-        )
-    with atomic_path(path) as partial:
-        _module(kind).write(partial, header, (np.asarray(f, np.float32) for f in frames), history)
-    return notes
-
-
-def write_image(path: str | os.PathLike[str], data: np.ndarray, like: Image | None = None) -> None:
-    """Write an image as float32 TIFF, FITS, MRC or NPY, or as a rounded PNG.
-
-    Args:
-        like: the image whose axes it has. In the same format its calibration is kept too.
-    """
-    data = np.asarray(data)
-    if data.ndim < 2 or (like is not None and like.data.shape != data.shape):
-        wanted = "(..., H, W)" if like is None else like.data.shape
-        raise InputError(f"the image must have shape {wanted}, not {data.shape}")
-    axes, metadata = (stack_axes(data.ndim), {}) if like is None else (like.axes, like.metadata)
-    header = Header(data.shape, axes, metadata)
-    write_frames(Path(path), header, frames_of(data, header))
+            f"{kind.upper()} files need the library {error.name}: "
+            'python -m pip install "poisson_alm[formats]"'
+        ) from None

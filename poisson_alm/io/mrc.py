@@ -1,69 +1,129 @@
-"""MRC, through mrcfile."""
+"""MRC, through mrcfile, with the bytes, 4-bit pixels and extra fields of IMOD and SerialEM."""
 
+import math
+import struct
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import mrcfile
 import numpy as np
 
-from ..config import LimitsConfig
+from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Header, Source, stack_axes
+from .source import Header, Part, Source, is_result, only, stack_axes
+from .units import steps
 
 # The header's fields that place the data in space.
 _GEOMETRY = (
     *("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb"),
     *("mapc", "mapr", "maps", "ispg", "origin", "exttyp"),
 )
+_FOUR_BIT_MODE = 101
+_IMOD_STAMP = 1146047817
+_SIGNED_BYTES, _TWO_PIXELS_A_BYTE = 1, 16  # among IMOD's flags
+_IMOD_LAYOUT = "16xhh20xii36s"
+
+
+class _Imod(NamedTuple):
+    """What IMOD keeps in the standard's spare bytes. The first two lay out the extended header."""
+
+    nint: int
+    nreal: int
+    stamp: int
+    flags: int
+    tilts: bytes
+
+    @classmethod
+    def of(cls, fields: Any) -> "_Imod":
+        return cls(*struct.unpack(fields.mode.dtype.str[0] + _IMOD_LAYOUT, fields.extra2.tobytes()))
+
+
+def _stored_dtype(fields: Any) -> np.dtype:
+    """Bytes have a sign since MRC2014, unless IMOD's flags or their range say otherwise."""
+    if fields.mode == _FOUR_BIT_MODE:
+        return np.dtype(np.uint8)
+    if fields.mode != 0:
+        return mrcfile.utils.data_dtype_from_header(fields)  # fails for what is no MRC header
+    imod = _Imod.of(fields)
+    if imod.stamp == _IMOD_STAMP:
+        signed = bool(imod.flags & _SIGNED_BYTES)
+    else:
+        signed = fields.dmax <= 127 and (fields.dmin < 0 or fields.nversion >= 20140)
+    return np.dtype(np.int8 if signed else np.uint8)
 
 
 @contextmanager
-def _opened(path: Path, header_only: bool) -> Iterator[mrcfile.mrcfile.MrcFile]:
-    """Permissively, since microscopes' software often leaves out the stamp and the map ID."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        if header_only:
-            file = mrcfile.open(path, permissive=True, header_only=True)
-        else:
-            file = mrcfile.mmap(path, permissive=True)
-    with file:
-        yield file
-
-
-@contextmanager
-def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[Source]:
-    with _opened(path, header_only=True) as file:
-        mrcfile.utils.data_dtype_from_header(file.header)  # fails for what is no MRC header
-        shape = tuple(map(int, mrcfile.utils.data_shape_from_header(file.header)))
-        extended = file.extended_header
-        metadata = {
-            "voxel_size": tuple(map(float, file.voxel_size.item())),
-            "calibrated": bool(any(file.voxel_size.item())),
-            "header": file.header.copy(),
-            "extended_header": None if extended is None else extended.copy(),
-            "labels": [label.decode("ascii", "replace").strip() for label in file.header.label],
-        }
+def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
+    # Permissively, since microscopes' software often leaves out the stamp and the map ID.
+    with (
+        warnings.catch_warnings(action="ignore", category=RuntimeWarning),
+        mrcfile.mrcfile.MrcFile(path, permissive=True, header_only=True) as file,
+    ):
+        fields, extended = file.header.copy(), file.extended_header
+        voxel = tuple(map(float, file.voxel_size.item()))
+    dtype, imod = _stored_dtype(fields), _Imod.of(fields)
+    *leading, height, width = map(int, mrcfile.utils.data_shape_from_header(fields))
+    if fields.mode == 0 and imod.stamp == _IMOD_STAMP and imod.flags & _TWO_PIXELS_A_BYTE:
+        packed, width = True, 2 * width
+    else:
+        packed = fields.mode == _FOUR_BIT_MODE
+    row = (width + 1) // 2 if packed else width
 
     def frames() -> Iterator[np.ndarray]:
-        for index in np.ndindex(shape[:-2]):  # mapped afresh, so that read pages are let go
-            with _opened(path, header_only=False) as mapped:
-                if mapped.data is None:
+        with path.open("rb") as raw:
+            raw.seek(fields.nbytes + int(fields.nsymbt))
+            for _ in range(math.prod(leading)):
+                frame = np.fromfile(raw, np.uint8 if packed else dtype, height * row)
+                if frame.size < height * row:
                     raise ValueError("the file is shorter than its header says")
-                yield np.array(mapped.data[index])
+                if packed:
+                    frame = np.stack([frame & 15, frame >> 4], axis=-1)
+                yield frame.reshape(height, -1)[:, :width]
 
-    yield Source(Header(shape, stack_axes(len(shape)), metadata), frames())
+    order = [int(fields[name]) - 1 for name in ("mapc", "mapr", "maps")]
+    sizes = [voxel[axis] for axis in order] if sorted(order) == [0, 1, 2] else voxel
+    labels = [label.decode("ascii", "replace").strip() for label in fields.label]
+    shape = (*leading, height, width)
+    metadata = {
+        "voxel_size": voxel,
+        "pixel_sizes": steps(
+            {a: (s, "Å") for a, s in zip("XYZ"[: len(shape)], sizes, strict=False)}
+        ),
+        "header": fields,
+        "extended_header": None if extended is None else extended.copy(),
+        "labels": labels,
+        "result": any(map(is_result, [label for label in labels if label][-1:])),
+    }
+    yield only(Header(shape, stack_axes(len(shape)), metadata, dtype), frames())
 
 
-def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Sequence[str]) -> None:
+def _copy_fields(source: Any, target: Any) -> None:
+    for name in _GEOMETRY:
+        target[name] = source[name]
+    imod = _Imod.of(source)
+    if imod.stamp == _IMOD_STAMP:  # its flags must describe the new data
+        imod = imod._replace(flags=imod.flags & ~_TWO_PIXELS_A_BYTE | _SIGNED_BYTES)
+    target.extra2 = struct.pack("=" + _IMOD_LAYOUT, *imod)
+
+
+def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> None:
+    [(header, frames)] = images
     if header.interleaved or len(header.shape) > 4:
         raise InputError(f"MRC cannot hold the axes {header.axes}: name the output .tif")
-    metadata = header.metadata
+    try:
+        mode = mrcfile.utils.mode_from_dtype(header.dtype)
+    except ValueError:
+        raise InputError(
+            f"MRC cannot hold {header.dtype}: set output.dtype to float32, int16 or uint16"
+        ) from None
+    metadata, dtype = header.metadata, mrcfile.utils.dtype_from_mode(mode)
     extended = metadata.get("extended_header")
-    with mrcfile.new_mmap(path, header.shape, mrc_mode=2, extended_header=extended) as file:
-        for name in _GEOMETRY if "header" in metadata else ():
-            file.header[name] = metadata["header"][name]
+    with mrcfile.new_mmap(path, header.planes_shape, mode, extended_header=extended) as file:
+        if "header" in metadata:
+            _copy_fields(metadata["header"], file.header)
         labels = [label for label in metadata.get("labels", []) if label][:9] + list(history[:1])
         for position, label in enumerate(labels):
             file.header.label[position] = label.encode("ascii", "replace")[:80]
@@ -73,7 +133,7 @@ def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Seq
     moments, low, high = np.zeros(3), np.inf, -np.inf
     with path.open("r+b") as raw:
         raw.seek(start)
-        for frame in frames:
+        for frame in (np.asarray(frame, dtype) for frame in frames):
             raw.write(frame.tobytes())
             values = frame[np.isfinite(frame)].astype(np.float64)
             moments += values.size, values.sum(), np.square(values).sum()

@@ -1,22 +1,28 @@
 """NumPy's .npy, without pickles."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import struct
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from numpy.lib import format as npy
 
-from ..config import LimitsConfig
+from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Header, Source, stack_axes
+from .source import Header, Part, Source, only, stack_axes
+
+# The format has no field for the program, but its header may be padded at will. A run's results
+# are known by data that start here, where NumPy's start at 128.
+_RESULT_START = 704
 
 
 @contextmanager
-def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[Source]:
+def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
     with path.open("rb") as file:
         old = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+        metadata = {"result": file.tell() == _RESULT_START}
     if dtype.hasobject:
         raise InputError("it holds pickled Python objects, which are never loaded")
 
@@ -24,12 +30,19 @@ def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[
         for index in np.ndindex(shape[:-2]):  # mapped afresh, so that read pages are let go
             yield np.array(np.load(path, mmap_mode="r", allow_pickle=False)[index])
 
-    yield Source(Header(shape, stack_axes(len(shape)), {}), frames())
+    yield only(Header(shape, stack_axes(len(shape)), metadata, dtype), frames())
 
 
-def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Sequence[str]) -> None:
+def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> None:
+    [(header, frames)] = images
+    shape = tuple(map(int, header.shape))
+    description = {"descr": header.dtype.str, "fortran_order": False, "shape": shape}
     with path.open("wb") as file:
-        description = {"descr": "<f4", "fortran_order": False, "shape": header.shape}
-        npy.write_array_header_1_0(file, description)
+        if history:
+            length = _RESULT_START - npy.MAGIC_LEN - 2
+            file.write(npy.magic(1, 0) + struct.pack("<H", length))
+            file.write(repr(description).ljust(length - 1).encode() + b"\n")
+        else:
+            npy.write_array_header_1_0(file, description)
         for frame in frames:
-            file.write(frame.astype("<f4").tobytes())
+            file.write(np.asarray(frame).tobytes())

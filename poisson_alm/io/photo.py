@@ -7,17 +7,18 @@ from pathlib import Path
 import numpy as np
 from PIL import BmpImagePlugin, JpegImagePlugin
 
-from ..config import LimitsConfig
-from .source import Header, Source, check_size
+from ..config import InputConfig, LimitsConfig
+from .source import Header, Part, check_size, only
 
 
 @contextmanager
-def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[Source]:
-    lossy = path.suffix.lower() != ".bmp"
+def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
+    with path.open("rb") as raw:
+        lossy = raw.read(2) != b"BM"
     # Not Image.open, which applies a pixel limit of its own before ours.
     with (JpegImagePlugin.JpegImageFile if lossy else BmpImagePlugin.BmpImageFile)(path) as file:
         check_size((), (file.height, file.width), limits)
         data = np.array(file if file.mode in ("1", "L", "RGB", "RGBA") else file.convert("RGB"))
     alpha = (3,) if data.shape[2:] == (4,) else ()
-    header = Header(data.shape, "YXS"[: data.ndim], {"alpha": alpha, "lossy": lossy})
-    yield Source(header, iter([data]))
+    header = Header(data.shape, "YXS"[: data.ndim], {"alpha": alpha, "lossy": lossy}, data.dtype)
+    yield only(header, iter([data]))

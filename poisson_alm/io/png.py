@@ -2,26 +2,29 @@
 
 import logging
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+import zlib
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 
-from ..config import LimitsConfig
+from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Header, Source, check_size
+from .source import Header, Part, Source, check_size, is_result, only
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY = 0
+_AFTER_HEADER = 33
+_SOFTWARE = b"tEXtSoftware\0"
 
 # libpng says this of every interlaced file, and then decodes it correctly.
 logging.getLogger("imagecodecs").addFilter(lambda entry: "Interlace" not in entry.getMessage())
 
 
 @contextmanager
-def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[Source]:
+def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
     content = path.read_bytes()
     if not content.startswith(_SIGNATURE):
         raise ValueError("no PNG signature")
@@ -32,21 +35,29 @@ def read(path: Path, image: int | str | None, limits: LimitsConfig) -> Iterator[
     if colour == _GREY and bits < 8:  # the decoder stretches these to 0-255
         grey = data[..., 0] if alpha else data
         grey //= 255 // (2**bits - 1)
-    animated = b"acTL" in content[: content.find(b"IDAT")]
-    notes = ["it is animated, and only its first frame is read"] if animated else []
-    header = Header(data.shape, "YXS"[: data.ndim], {"alpha": alpha, "bits": bits, "notes": notes})
-    yield Source(header, iter([data]))
+    chunks = content[: content.find(b"IDAT")]
+    notes = ["it is animated, and only its first frame is read"] if b"acTL" in chunks else []
+    metadata = {"alpha": alpha, "bits": bits, "notes": notes}
+    metadata["result"] = is_result(chunks.partition(_SOFTWARE)[2].decode("latin-1"))
+    yield only(Header(data.shape, "YXS"[: data.ndim], metadata, data.dtype), iter([data]))
 
 
-def write(path: Path, header: Header, frames: Iterable[np.ndarray], history: Sequence[str]) -> None:
+def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> None:
+    [(header, frames)] = images
     planar = header.axes == "SYX"
     samples = header.shape[0] if planar else np.prod(header.frame_shape[2:])
     if samples > 4 or (np.prod(header.leading) > 1 and not planar):
         raise InputError(f"a PNG cannot hold a stack of shape {header.shape}: name the output .tif")
-    data = np.dstack(list(frames))
-    data = np.nan_to_num(data).round().clip(0, 65535)
+    data = np.dstack([np.asarray(frame) for frame in frames])
+    data = np.nan_to_num(data.astype(np.float64)).round().clip(0, 65535)
     wide = data.max() > 255 or header.metadata.get("bits") == 16
+    wide = wide if header.dtype.kind == "f" else header.dtype.itemsize > 1
     data = data.astype(np.uint16 if wide else np.uint8)
     if wide and header.metadata.get("bits", 16) < 16:  # opaque must stay opaque
         data[..., list(header.metadata.get("alpha", ()))] *= 257
-    path.write_bytes(imagecodecs.png_encode(data[..., 0].copy() if samples == 1 else data))
+    content = bytearray(imagecodecs.png_encode(data[..., 0].copy() if samples == 1 else data))
+    if history:  # the encoder writes no text
+        chunk = _SOFTWARE + history[0].encode()
+        size, check = struct.pack(">I", len(chunk) - 4), struct.pack(">I", zlib.crc32(chunk))
+        content[_AFTER_HEADER:_AFTER_HEADER] = size + chunk + check
+    path.write_bytes(content)

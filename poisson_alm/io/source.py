@@ -1,18 +1,20 @@
 """What every format's reader returns.
 
 A frame is the unit of reading and writing: a (Y, X) plane, or (Y, X, S) where colour samples are
-interleaved. Frames come in the C order of the axes before them.
+interleaved, or the one row of a spectrum. Frames come in the C order of the axes before them.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..config import LimitsConfig
 from ..errors import InputError
+from .units import Step
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Image:
     Attributes:
         data: the values as stored; NaN where FITS marks them as missing.
         axes: one letter an axis, as tifffile has them: "YX", "YXS" for colour, "TZCYX".
-        metadata: "format", "notes", and that format's calibration: see docs/files.md.
+        metadata: "format", "notes", "pixel_sizes", "channels", and more: see docs/files.md.
     """
 
     data: np.ndarray
@@ -32,11 +34,28 @@ class Image:
 
 @dataclass(frozen=True)
 class Header:
-    """An `Image` without its data."""
+    """An `Image` without its data. `dtype` is the type in which the file stores them."""
 
     shape: tuple[int, ...]
     axes: str
     metadata: dict[str, Any]
+    dtype: np.dtype = np.dtype(np.float32)
+
+    def with_metadata(self, **entries: Any) -> "Header":
+        return replace(self, metadata={**self.metadata, **entries})
+
+    def with_notes(self, *notes: str) -> "Header":
+        return self.with_metadata(notes=[*self.metadata.get("notes", ()), *notes])
+
+    @property
+    def pixel_sizes(self) -> dict[str, Step]:
+        """The step along each axis that the file calibrates, under the axis's letter."""
+        return self.metadata.get("pixel_sizes", {})
+
+    @property
+    def origin(self) -> str:
+        """Where the format's viewers draw the first row, in Matplotlib's words."""
+        return "lower" if self.metadata.get("format") in ("fits", "mrc") else "upper"
 
     @property
     def interleaved(self) -> bool:
@@ -54,11 +73,16 @@ class Header:
     @property
     def planes_shape(self) -> tuple[int, ...]:
         """The shape as (..., Y, X), with interleaved samples moved in front of Y."""
-        return (*self.leading, *self.frame_shape[2:], *self.frame_shape[:2])
+        return (*self.leading, *self.frame_shape[2:], *(1, *self.frame_shape[:2])[-2:])
+
+    @property
+    def plane_axes(self) -> str:
+        """The letters of `planes_shape`, without its last two."""
+        return self.axes[:-3] + self.axes[-1] if self.interleaved else self.axes[:-2]
 
     def as_planes(self, data: Any) -> np.ndarray:
         """A view of the data, or of one frame, as (..., Y, X)."""
-        return np.moveaxis(data, -1, -3) if self.interleaved else data
+        return np.moveaxis(data, -1, -3) if self.interleaved else np.atleast_2d(data)
 
     def is_alpha(self, index: tuple[int, ...]) -> bool:
         """Whether the plane at this index of `planes_shape` is transparency."""
@@ -70,6 +94,31 @@ class Header:
 class Source(NamedTuple):
     header: Header
     frames: Iterator[np.ndarray]
+
+
+class Part(NamedTuple):
+    """One of a file's images, not yet opened.
+
+    Attributes:
+        names: what chooses it, besides its number. The first is shown.
+        main: whether it is denoised when none is chosen, as a thumbnail or a mask is not.
+        number: its place in the list of parts, unless the format counts otherwise.
+    """
+
+    open: Callable[[], Source]
+    names: tuple[str, ...] = ()
+    main: bool = True
+    number: int | None = None
+
+
+def only(header: Header, frames: Iterator[np.ndarray]) -> list[Part]:
+    """The parts of a file that holds one image."""
+    return [Part(lambda: Source(header, frames))]
+
+
+def is_result(program: object) -> bool:
+    """Whether this is the first line of the history that a run of ours puts in its results."""
+    return bool(re.match(r"poisson_alm \S+ (denoise|repair)", str(program)))
 
 
 def stack_axes(ndim: int) -> str:
@@ -106,3 +155,23 @@ def assemble(frames: Iterable[np.ndarray], header: Header) -> np.ndarray:
         data[index] = frame
     assert data is not None
     return data
+
+
+def planar(source: Source, letter: str = "") -> Source:
+    """Interleaved samples as planes, along an axis that `letter` may rename."""
+    header = source.header
+    if not header.interleaved:
+        return source
+    axes = header.plane_axes[:-1] + (letter or header.axes[-1]) + "YX"
+    planes = (plane for frame in source.frames for plane in header.as_planes(frame))
+    return Source(replace(header, shape=header.planes_shape, axes=axes), planes)
+
+
+def reframed(source: Source, header: Header) -> Source:
+    """The same array under a header of the same shape, which may cut it into other frames."""
+
+    def frames() -> Iterator[np.ndarray]:
+        yield from frames_of(assemble(source.frames, source.header), header)
+
+    same = header.frame_shape == source.header.frame_shape
+    return Source(header, source.frames if same else frames())

@@ -59,5 +59,6 @@ def test_an_early_stop_exits_1_and_still_writes(files, tmp_path):
     early = ("--set", "solver.max_iterations=1", "--set", "solver.steps=2")
     result = run("denoise", files[0], tmp_path / "b.npy", *QUICK, *early, "--preview")
     assert result.exit_code == 1 and "iteration limit, 0 violated" in result.output
+    assert result.output.splitlines()[-1].startswith("The result is unfinished")
     assert run("audit", files[0], tmp_path / "b.npy", *QUICK).exit_code == 0
     assert pa.read_image(tmp_path / "b.npy.preview.png").data.std() > 30

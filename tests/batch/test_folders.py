@@ -151,7 +151,7 @@ def test_odd_names_stay_text(tmp_path):
     assert page.count('src="data:image/png') == page.count("src=") == 6
 
 
-@pytest.mark.parametrize("content", ['{"format": "poisson_alm run", "version": 2}', "[1"])
+@pytest.mark.parametrize("content", ['{"format": "poisson_alm run", "version": 3}', "[1"])
 def test_a_record_that_cannot_be_read_is_left_alone(tmp_path, content):
     fill(tmp_path / "in", "a.npy")
     (path := tmp_path / "poisson_alm_run.json").write_text(content)

@@ -67,8 +67,8 @@ def test_other_series_are_named_and_can_be_chosen(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.tif", ome=True) as file:
         file.write(stack(2), metadata={"axes": "ZYX", "Name": "first"})
         file.write(stack(1)[0, :9], metadata={"Name": "second", "PhysicalSizeX": 2.0})
-    result = run("denoise", tmp_path / "a.tif", tmp_path / "b.tif", *QUICK)
-    assert "second" in result.output and "input.image" in result.output
+    [note] = pa.read_image(tmp_path / "a.tif").metadata["notes"]
+    assert "second" in note and "input.image" in note
     image = pa.read_image(tmp_path / "a.tif", "second")
     assert image.data.shape == (9, 18) and image.metadata["ome"]["PhysicalSizeX"] == "2.0"
     with pytest.raises(pa.InputError, match="none of its series"):
@@ -100,6 +100,7 @@ def test_colour_keeps_its_layout_and_alpha(tmp_path, planar):
     planes = stack(2, 4)
     values = planes if planar else np.moveaxis(planes, 1, -1)
     how = {"planarconfig": "separate" if planar else "contig", "extrasamples": ["unassalpha"]}
+    how["metadata"] = {"axes": "TSYX" if planar else "TYXS"}
     with denoised(tmp_path, values, photometric="rgb", **how) as file:
         result = file.asarray() if planar else np.moveaxis(file.asarray(), -1, 1)
     assert (result[:, :3] == expected(planes[:, :3])).all() and (result[:, 3] == planes[:, 3]).all()

@@ -1,0 +1,6 @@
+"""FITS, through astropy. Rows keep their order in the file, so the sky coordinates stay valid."""
+
+from .reading import read
+from .writing import write
+
+__all__ = ["read", "write"]

@@ -1,0 +1,106 @@
+"""Writing an image with the input's header and tables."""
+
+import gzip
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ...errors import InputError
+from ..source import Header, Source, assemble, planar
+from .cards import axis_type, printable, quietly
+
+# Cards that describe the input's bytes or its place in the file.
+_STALE = {"CHECKSUM", "DATASUM", "BLANK", "BZERO", "BSCALE", "DATAMIN", "DATAMAX", "INHERIT"}
+_STALE |= {"NEXTEND", "ZBLANK", "ZHECKSUM", "ZDATASUM"}
+
+
+def _cards(header: Header, history: Sequence[str]) -> fits.Header:
+    """The image's cards, and those that it inherits from the primary header."""
+    cards = fits.PrimaryHDU(np.broadcast_to(header.dtype.type(0), header.shape)).header
+    cards["EXTEND"] = True
+    for name in ("header", "primary_header"):
+        source = header.metadata.get(name) or fits.Header()
+        for card in source.copy(strip=True).cards:
+            repeats = card.keyword in ("", "COMMENT", "HISTORY")
+            if card.keyword not in _STALE and (repeats or card.keyword not in cards):
+                card.verify("silentfix+ignore")
+                cards.append(card, end=True)
+    for number, letter in enumerate(reversed(header.axes), start=1):
+        if axis_type(letter):
+            cards.setdefault(f"CTYPE{number}", axis_type(letter))
+    if unit := header.metadata.get("unit"):
+        cards["BUNIT"] = printable(unit)
+    elif "unit" in header.metadata and cards.get("BUNIT"):
+        del cards["BUNIT"]
+    for line in history:
+        cards.add_history(printable(line))
+    return cards
+
+
+def _blanked(frames: Iterable[np.ndarray], cards: fits.Header) -> Iterator[np.ndarray]:
+    """Integers give their farthest value to missing pixels, and then BLANK joins the cards.
+
+    Not before: astropy reads every image that has the card as floats.
+    """
+    taken = False
+    for frame in frames:
+        if np.ma.isMaskedArray(frame):
+            bounds = np.iinfo(frame.dtype)
+            blank = bounds.min or bounds.max
+            taken |= bool(np.ma.filled(frame == blank, False).any())
+            if np.ma.is_masked(frame):
+                cards["BLANK"] = blank - int(cards.get("BZERO", 0))
+            if taken and "BLANK" in cards:
+                raise InputError(
+                    f"{frame.dtype} has no value to spare for missing pixels: widen output.dtype"
+                )
+            frame = np.ma.filled(frame, blank)
+        yield frame
+
+
+def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> None:
+    [(header, frames)] = map(planar, images)  # FITS has no interleaved colour
+    with quietly():
+        cards, tables = _cards(header, history), header.metadata.get("tables", [])
+    frames = _blanked(frames, cards)
+    if path.suffix.lower() == ".fz":
+        data = assemble(frames, header)
+        with quietly():  # without quantize_level=0, floats would be rounded
+            image = fits.CompImageHDU(data, cards, compression_type="GZIP_2", quantize_level=0)
+            fits.HDUList([fits.PrimaryHDU(), image, *tables]).writeto(path, "silentfix+ignore")
+    elif path.suffix.lower() in (".gz", ".ftz"):
+        with tempfile.TemporaryDirectory(prefix=path.name, dir=path.parent) as folder:
+            _stream(plain := Path(folder, "image.fits"), cards, frames, tables)
+            with (
+                plain.open("rb") as source,
+                path.open("wb") as raw,
+                gzip.GzipFile("", "wb", 6, raw, mtime=0) as packed,
+            ):
+                shutil.copyfileobj(source, packed)
+    else:
+        _stream(path, cards, frames, tables)
+
+
+def _stream(
+    path: Path, cards: fits.Header, frames: Iterable[np.ndarray], tables: list[Any]
+) -> None:
+    with quietly():
+        stream = fits.StreamingHDU(str(path), cards)
+    with stream:
+        for frame in frames:
+            if "BZERO" in cards:  # the difference wraps around, as it must
+                stored = "u1" if frame.itemsize == 1 else f"i{frame.itemsize}"
+                frame = (frame - frame.dtype.type(cards["BZERO"])).view(stored)
+            stream.write(np.ascontiguousarray(frame))
+    with quietly():
+        if "BLANK" in cards:
+            fits.setval(path, "BLANK", value=cards["BLANK"], do_not_scale_image_data=True)
+        for table in tables:
+            with fits.open(path, "append", do_not_scale_image_data=True) as hdus:
+                hdus.append(table)
+                hdus.flush("silentfix+ignore")

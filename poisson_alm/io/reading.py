@@ -1,0 +1,163 @@
+"""Opening a file in any format, and choosing among its images."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..config import InputConfig, LimitsConfig
+from ..errors import InputError
+from .formats import FORMATS, format_of, how_to_convert, module_of, split_name
+from .source import Image, Part, Source, assemble, check_size, reframed
+
+# An image's number or name, or all of a config's `input`.
+Choice = int | str | InputConfig | None
+
+_MOST_LISTED = 12
+
+
+@contextmanager
+def _naming_file(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    except Exception as error:  # decoders raise types of their own for a damaged file
+        denied = isinstance(error, PermissionError | MemoryError | NotImplementedError)
+        cause = "cannot be read" if denied else "is damaged, truncated or in another format"
+        raise InputError(f"{path.name} {cause} ({str(error) or type(error).__name__})") from error
+
+
+def _listed(parts: Iterable[Part]) -> str:
+    labels = [
+        f"{part.number} ({part.names[0]})" if part.names else f"{part.number}" for part in parts
+    ]
+    more = len(labels) - _MOST_LISTED
+    return ", ".join(labels[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _matching(parts: list[Part], image: int | str) -> list[Part]:
+    if isinstance(image, str):
+        exact = [part for part in parts if image in part.names[:1]]
+        wanted = image.strip("/ ").replace(", ", ",").casefold()
+        return exact or [part for part in parts if wanted in map(str.casefold, part.names)]
+    return [part for part in parts if part.number == image]
+
+
+def _choose(
+    parts: list[Part], image: int | str | None, every: bool, noun: str
+) -> tuple[list[Part], list[str]]:
+    """The parts to read, and a note on those that the user may have meant as well."""
+    if image is None:
+        meant, matching = parts, [part for part in parts if part.main]
+    else:
+        meant = matching = _matching(parts, image)
+    if not matching:
+        wrong = "none is chosen" if image is None else f"{image!r} is none"
+        raise InputError(
+            f"{wrong} of its {noun}: {_listed(parts)}" if parts else "it holds no image"
+        )
+    chosen = matching if every and image is None else matching[:1]
+    numbers = {part.number for part in chosen}
+    if not (others := [part for part in meant if part.number not in numbers]):
+        return chosen, []
+    return chosen, [
+        f"of its {noun}, read {_listed(chosen)}; choose {_listed(others)} with input.image, "
+        "or in brackets after the file's name"
+    ]
+
+
+def _checked(source: Source, axes: str | None, limits: LimitsConfig) -> Source:
+    header = source.header
+    if not header.shape or 0 in header.shape:
+        raise InputError(f"it holds no image: its shape is {header.shape}")
+    if axes and axes != header.axes:
+        if len(axes) != len(header.shape):
+            raise InputError(f"input.axes is {axes}, and the image has shape {header.shape}")
+        letters = dict(zip(header.axes, axes, strict=True))
+        sizes = {letters[old]: step for old, step in header.pixel_sizes.items() if old in letters}
+        header = replace(header, axes=axes).with_metadata(pixel_sizes=sizes, stored_axes=None)
+    check_size(header.leading, header.frame_shape, limits)
+    return reframed(source, header)
+
+
+@contextmanager
+def _opened(
+    name: str | os.PathLike[str], choice: Choice, limits: LimitsConfig, every: bool
+) -> Iterator[list[Source]]:
+    path, named = split_name(name)
+    wanted = choice if isinstance(choice, InputConfig) else InputConfig()
+    image = wanted.image if isinstance(choice, InputConfig) else choice
+    wanted = wanted.model_copy(update={"image": image if named is None else named})
+    kind = format_of(path)
+    if not (path.is_file() or (kind and path.is_dir())):
+        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+    if kind is None:
+        raise InputError(f"{path.name} is in a format that is not read: {how_to_convert(path)}")
+
+    def frames(source: Source) -> Iterator[np.ndarray]:
+        with _naming_file(path):
+            yield from source.frames
+
+    with ExitStack() as stack:
+        with _naming_file(path):
+            found = stack.enter_context(module_of(kind).read(path, wanted, limits))
+            parts = [p._replace(number=i) if p.number is None else p for i, p in enumerate(found)]
+            # One `input.image` serves a folder in which some formats have nothing to choose.
+            single = named is None and len(parts) == 1 and not parts[0].names
+            chosen, notes = _choose(
+                parts, None if single else wanted.image, every, FORMATS[kind].parts
+            )
+            sources = []
+            for part in chosen:
+                source = _checked(part.open(), wanted.axes, limits)
+                again = wanted.model_copy(update={"image": part.number})
+                common: dict[str, Any] = {"notes": [], "pixel_sizes": {}, "channels": []}
+                common |= {"format": kind, "number": part.number}
+                common["choice"] = again if len(parts) > 1 else wanted
+                header = replace(source.header, metadata=common | source.header.metadata)
+                sources.append(Source(header.with_notes(*notes), frames(source)))
+        yield sources
+
+
+@contextmanager
+def open_images(
+    path: str | os.PathLike[str], image: Choice, limits: LimitsConfig
+) -> Iterator[list[Source]]:
+    """All series, scenes and positions of a file, unless one is chosen.
+
+    Each header's `metadata["choice"]` makes `open_image` open that image again.
+    """
+    with _opened(path, image, limits, every=True) as sources:
+        yield sources
+
+
+@contextmanager
+def open_image(
+    path: str | os.PathLike[str], image: Choice, limits: LimitsConfig
+) -> Iterator[Source]:
+    """Read one image's header now, and each frame when it is asked for."""
+    with _opened(path, image, limits, every=False) as sources:
+        yield sources[0]
+
+
+def read_image(
+    path: str | os.PathLike[str], image: Choice = None, *, limits: LimitsConfig | None = None
+) -> Image:
+    """Read one image of a file in any format of docs/files.md, never rescaling its values.
+
+    Args:
+        path: may end in `[EXT]`, which takes the place of `image`.
+        image: the index or name of an extension, series or data set; the first image if None,
+            and then `metadata["notes"]` names the others. Or a `Config`'s `input`.
+        limits: a `Config`'s `limits`.
+
+    Raises:
+        InputError: naming the file and the cause.
+    """
+    with open_image(path, image, limits or LimitsConfig()) as (header, frames):
+        return Image(assemble(frames, header), header.axes, header.metadata)

@@ -1,0 +1,6 @@
+"""TIFF with its ImageJ and OME dialects, through tifffile."""
+
+from .reading import read
+from .writing import write
+
+__all__ = ["read", "write"]

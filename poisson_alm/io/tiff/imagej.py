@@ -1,0 +1,57 @@
+"""ImageJ's entries, read as ImageJ reads them."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..source import Header, Source, planar
+from ..units import steps
+
+# Entries that tifffile writes itself, from the shape.
+_SHAPE = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
+# ImageJ has no signed 16-bit type: it adds 32768, and takes that off again by this straight line.
+_SIGNED = {"cf": 0, "c0": -32768, "c1": 1}
+
+
+def interpreted(source: Source, stored: dict[str, Any]) -> Source:
+    header, frames = source
+    kept = {key: value for key, value in stored.items() if key not in _SHAPE}
+    if header.dtype == np.uint16 and all(kept.get(key) == _SIGNED[key] for key in _SIGNED):
+        kept = {key: value for key, value in kept.items() if key not in _SIGNED}
+        kept |= {k: kept[k] - 32768 for k in ("min", "max") if isinstance(kept.get(k), int | float)}
+        header = replace(header, dtype=np.dtype(np.int16))
+        frames = ((frame ^ np.uint16(32768)).view(np.int16) for frame in frames)
+    elif "cf" in kept:
+        header = header.with_notes(
+            "its values are read as stored, without ImageJ's calibration curve"
+        )
+    unit = kept.get("unit")
+    sizes = {
+        "Z": (kept.get("spacing"), kept.get("zunit", unit)),
+        "T": (kept.get("finterval"), kept.get("tunit", "s")),
+    }
+    for axis, (pixels, length) in zip("XY", header.metadata.get("resolution", ()), strict=False):
+        sizes[axis] = (length / pixels, kept.get(f"{axis.lower()}unit", unit))
+    header = header.with_metadata(imagej=kept, pixel_sizes=header.pixel_sizes | steps(sizes))
+    if header.axes.endswith("YXS") and "C" not in header.axes and header.dtype.itemsize > 1:
+        header, frames = planar(Source(header.with_metadata(alpha=()), frames), "C")
+    labels = kept.get("Labels")
+    if "C" in header.axes and isinstance(labels, list):
+        channels = labels[: header.shape[header.axes.index("C")]]
+        if labels == channels * (len(labels) // len(channels)):  # else they name the planes
+            header = header.with_metadata(channels=channels)
+    return Source(header, frames)
+
+
+def entries(header: Header) -> dict[str, Any]:
+    """For the writer. The description is ASCII, with Java's escapes for the rest."""
+
+    def escaped(text: str) -> str:
+        return re.sub(r"[^ -~]", lambda found: f"\\u{ord(found[0]):04X}", text)
+
+    return {
+        key: escaped(value) if isinstance(value, str) and key not in ("Info", "Labels") else value
+        for key, value in header.metadata["imagej"].items()
+    }

@@ -1,0 +1,203 @@
+"""Reading a TIFF's series. Damage is found from the file's structure: tifffile only logs it."""
+
+import json
+import logging
+import math
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+
+from ...config import InputConfig, LimitsConfig
+from ...errors import InputError
+from ..formats import how_to_convert
+from ..source import Header, Part, Source, is_result
+from ..units import steps
+from . import imagej, ome
+
+_JPEG_CODES = (6, 7, 33007, 34892)
+_ALPHA_CODES = (1, 2)
+_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+_PRINTING_DPI = (1, 72, 96, 100, 150, 300, 600)  # defaults, which measure nothing
+_OVERVIEWS = ("thumbnail", "label", "macro", "overview")
+
+# Without a handler, what tifffile logs would reach the terminal beside our own message.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
+
+def _check_chain(file: tifffile.TiffFile) -> None:
+    """The last page that can be found must say that it is the last."""
+    if not len(file.pages):
+        raise ValueError("it has no pages")
+    if file.is_ndpi or (file.is_scanimage and not file.is_bigtiff):  # their offsets overflow
+        return
+    layout, handle, start = file.tiff, file.filehandle, file.pages[-1].offset
+    handle.seek(start)
+    (tags,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+    handle.seek(start + layout.tagnosize + tags * layout.tagsize)
+    if any(handle.read(layout.offsetsize)):
+        raise ValueError(f"its pages break off after {len(file.pages):,}")
+
+
+def _described(series: Any) -> dict[str, Any]:
+    """The JSON in which tifffile notes an array's shape."""
+    with suppress(TypeError, ValueError):
+        return json.loads(series.keyframe.shaped_description)
+    return {}
+
+
+def _check_complete(file: tifffile.TiffFile) -> None:
+    """Where planes are missing, tifffile falls back on those that are there."""
+    for series in file.series:
+        claimed, page = 0, series.keyframe.shape
+        if series.kind == "generic" and file.is_imagej:
+            stored = file.imagej_metadata or {}
+            planes = math.prod(stored.get(key, 1) for key in ("channels", "slices", "frames"))
+            claimed = max(planes, stored.get("images", 1)) * math.prod(page[:2])
+        elif tuple((shape := _described(series).get("shape", ()))[-len(page) :]) == page:
+            claimed = math.prod(shape)
+        if claimed > series.size and len(file.series) == 1:
+            raise ValueError("it holds fewer planes than its header lists")
+
+
+def _page_metadata(file: tifffile.TiffFile, page: Any) -> dict[str, Any]:
+    first_extra = page.samplesperpixel - len(page.extrasamples)
+    metadata: dict[str, Any] = {
+        "alpha": tuple(
+            first_extra + i for i, e in enumerate(page.extrasamples) if e in _ALPHA_CODES
+        ),
+        "extra_samples": tuple(map(int, page.extrasamples)),
+        "rgb": first_extra == 3,
+        "lossy": page.compression in _JPEG_CODES,
+        "result": is_result(file.pages.first.software),
+    }
+    sizes: dict[str, tuple[Any, Any]] = {}
+    resolution = tuple(page.tags.valueof(tag, (0, 0)) for tag in ("XResolution", "YResolution"))
+    if all(isinstance(ratio, tuple) and len(ratio) == 2 and all(ratio) for ratio in resolution):
+        metadata.update(resolution=resolution, resolution_unit=int(page.resolutionunit))
+        unit = _RESOLUTION_UNITS.get(int(page.resolutionunit))
+        if unit != "inch" or round(resolution[0][0] / resolution[0][1]) not in _PRINTING_DPI:
+            sizes = {axis: (b / a, unit) for axis, (a, b) in zip("XY", resolution, strict=True)}
+    with suppress(KeyError, TypeError, ValueError):
+        if file.is_lsm and (lsm := file.lsm_metadata):
+            sizes = {axis: (lsm[f"VoxelSize{axis}"], "m") for axis in "XYZ"}
+            sizes["T"] = (lsm["TimeIntervall"], "s")
+            metadata.update(ome={}, channels=lsm["ChannelColors"]["ColorNames"])
+        elif file.is_pilatus and (pilatus := file.pilatus_metadata):
+            sizes = {axis: (pilatus["Pixel_size"][i], "m") for i, axis in enumerate("XY")}
+            # Its resolution tags hold something else.
+            ratios = tuple((10**7, round(size * 1e9)) for size, _ in sizes.values())
+            metadata.update(resolution=ratios, resolution_unit=3)
+    return {**metadata, "pixel_sizes": steps(sizes)}
+
+
+def _frames(file: tifffile.TiffFile, series: Any, header: Header) -> Iterator[np.ndarray]:
+    shape, size = header.frame_shape, math.prod(header.frame_shape)
+    if series.dataoffset is not None:  # one block of raw values, which may have a single page
+        dtype = series.dtype.newbyteorder(file.byteorder)
+        for number in range(math.prod(header.leading)):
+            file.filehandle.seek(series.dataoffset + number * size * dtype.itemsize)
+            yield file.filehandle.read_array(dtype, size).reshape(shape)
+        return
+    if series.keyframe.size % size:  # channels last, in pages that cut across the frames
+        yield from series.asarray(maxworkers=1).reshape(-1, *shape)
+        return
+    for page in series:
+        if page is None:
+            raise ValueError("a plane that its header lists is missing")
+        ends = np.add(page.dataoffsets, page.databytecounts)
+        if ends.max(initial=0) > file.filehandle.size:
+            raise ValueError("the file ends before its data do")
+        yield from page.asarray(maxworkers=1).reshape(-1, *shape)
+
+
+def _open(file: tifffile.TiffFile, series: Any, from_ome: dict[str, Any]) -> Source:
+    metadata = {**_page_metadata(file, series.keyframe), **from_ome, "name": series.name}
+    header = Header(tuple(series.shape), series.axes, metadata, series.dtype)
+    if series.kind == "shaped":
+        stored = _described(series)
+        kept = {key: value for key, value in stored.items() if key not in ("shape", "truncated")}
+        header = header.with_metadata(shaped=kept)
+        with suppress(AttributeError, KeyError, TypeError, ValueError):  # our writer's last resort
+            header = header.with_metadata(
+                pixel_sizes=steps(stored["pixel_sizes"]), channels=stored["channels"]
+            )
+        if "axes" not in stored and series.axes.endswith("SYX"):
+            # Told nothing, tifffile's writer stores any three or four planes as RGB or RGBA.
+            header = replace(header, axes=series.axes.replace("S", "Q"))
+            header = header.with_metadata(alpha=(), extra_samples=(), rgb=False)
+    if len(header.shape) > 1 and "YX" not in header.axes[-3:]:
+        header = header.with_notes(
+            f"its axes are {series.axes}; the last two are taken as the image's"
+        )
+    if len(series.levels) > 1:
+        header = header.with_notes(
+            "read the full-size level of its pyramid, and left out the smaller ones"
+        )
+    source = Source(header, _frames(file, series, header))
+    if series.kind != "ome" and file.is_imagej and file.imagej_metadata:
+        return imagej.interpreted(source, file.imagej_metadata)
+    return source
+
+
+def _is_movie(every: list[Any]) -> bool:
+    """Frames that were written one at a time, so that each became a series."""
+    kinds = {(one.kind, one.name, one.shape, one.axes, one.dtype) for one in every}
+    first = every[0]
+    single = first.axes in ("YX", "YXS") and first.kind == "shaped" and not first.name
+    return len(every) > 1 and len(kinds) == 1 and single
+
+
+def _movie(file: tifffile.TiffFile) -> Source:
+    frame = _open(file, file.series[0], {}).header
+    header = replace(frame, shape=(len(file.series), *frame.shape), axes="I" + frame.axes)
+    return Source(header, (next(_frames(file, series, frame)) for series in file.series))
+
+
+def _is_overview(series: Any) -> bool:
+    return series.keyframe.is_reduced or series.name.lower().removesuffix(" image") in _OVERVIEWS
+
+
+@contextmanager
+def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
+    with ExitStack() as stack:
+        # Each file stands alone: Micro-Manager's own index would gather its neighbours.
+        opening = partial(tifffile.TiffFile, path, is_mmstack=False)
+        file = stack.enter_context(opening())
+        _check_chain(file)
+        if file.is_eer:
+            raise InputError(f"EER is not read: {how_to_convert(path.with_suffix('.eer'))}")
+        images, fallback = [], {}
+        if file.is_ome and (root := ome.parsed(file)) is not None:
+            for first in root.findall("{*}Image")[:1]:
+                fallback = ome.metadata(first, whole=False)
+            images = ome.own_images(file, root, limits)
+            xml = ElementTree.tostring(root, "unicode")
+            file = stack.enter_context(opening(omexml=xml) if images else opening(is_ome=False))
+        every = file.series
+        _check_complete(file)
+        if every[0].kind == "ome" and len(images) != len(every):
+            raise ValueError("its OME header does not match its pages")
+        if wanted.image is None and _is_movie(every):
+            yield [Part(partial(_movie, file))]
+            return
+        yield [
+            Part(
+                partial(
+                    _open,
+                    file,
+                    series,
+                    ome.metadata(images[number], whole=True) if series.kind == "ome" else fallback,
+                ),
+                (series.name or f"{series.axes} {series.shape}",),
+                number == 0 or not _is_overview(series),
+            )
+            for number, series in enumerate(every)
+        ]
