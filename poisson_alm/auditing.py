@@ -129,7 +129,9 @@ class _Auditor(NamedTuple):
 
     @property
     def calibration(self) -> Calibration:
-        size = [length + 2 * self.config.padding for length in self.counts.shape[-2:]]
+        size = [
+            length + 2 * self.config.padding for length in arrays.plane_shape(self.counts.shape)
+        ]
         return calibrate(size, self.config.constraints)
 
     def plane(
@@ -172,7 +174,7 @@ class _Auditor(NamedTuple):
 
     def _tests(self, allowance: float) -> tuple[RegionSystem, np.ndarray]:
         """The regions inside the image, with the thresholds that they have in the padded image."""
-        (padded, quantile, _), size = self.calibration, tuple(self.counts.shape[-2:])
+        (padded, quantile, _), size = self.calibration, arrays.plane_shape(self.counts.shape)
         if padded.scales[0] > min(size):
             raise InputError(f"constraints.scales: no scale fits a {size[0]} x {size[1]} image")
         fits = (padded.extents <= size).all(axis=1)

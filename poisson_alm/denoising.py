@@ -136,7 +136,8 @@ def _estimate(estimator: Callable[[Any], Any], counts: Array) -> Any:
     values = arrays.plane(counts).to(arrays.result_dtype(counts))
     if not isinstance(estimator, nn.Module):
         return estimator(arrays.like(values, counts))
-    batch = values if values.ndim == 4 else values.reshape(-1, 1, *values.shape[-2:])
+    size = arrays.plane_shape(values.shape)
+    batch = values if values.ndim == 4 else values.reshape(-1, 1, *size)
     estimate: Tensor = estimator(batch.nan_to_num(0.0).to(next(estimator.parameters(), batch)))
     check_same_shape(batch.shape, estimate.shape)
     return estimate.reshape(values.shape)

@@ -168,8 +168,11 @@ def _draw_preview(
     reading = job.detector.read(index, values, job.dtype)
     observation, storage = reading.observation, reading.storage
     expected = observation.expected(storage.load(result.image))
-    residual = (observation.counts - expected) / expected.clamp(min=1e-12).sqrt()
-    shown = storage.store(expected - reading.read_variance)
+    variance = (
+        expected if observation.read_variance is None else expected + observation.read_variance
+    )
+    residual = (observation.counts - expected) / variance.clamp(min=1e-12).sqrt()
+    shown = storage.store(expected)
     figures.save(
         figures.preview(
             values, result.image.numpy(), residual.numpy(), shown.numpy(), header.origin

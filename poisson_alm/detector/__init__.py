@@ -2,7 +2,8 @@
 
 from .instrument import Detector
 from .maps import MapLike
-from .reading import Notes, Reading, candidate_image, check_same_shape
+from .marks import Notes
+from .reading import Reading, candidate_image, check_same_shape
 from .storage import Storage
 
 __all__ = [

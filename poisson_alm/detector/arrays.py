@@ -25,7 +25,7 @@ def numeric(values: Any, name: str) -> Array:
         if isinstance(values, str | os.PathLike):
             raise InputError(f"{name} must be an array: read the file with read_image(path).data")
         try:
-            array = values if np.ma.isMaskedArray(values) else np.asarray(values)
+            array = _with_mask(values)
         except ValueError as error:
             raise InputError(f"{name} is not a rectangular array: {error}") from None
         real = array.dtype.kind in "buif"
@@ -35,13 +35,42 @@ def numeric(values: Any, name: str) -> Array:
     return array
 
 
+def _with_mask(values: Any) -> np.ndarray:
+    """`np.asarray` drops the masks of astropy's containers, and of arrays in a list."""
+    if np.ma.isMaskedArray(values):
+        return values
+    if isinstance(values, list | tuple) and _holds_mask(values):
+        return np.ma.stack([_with_mask(item) for item in values])
+    mask = _mask_of(values)
+    if hasattr(values, "unmasked"):  # astropy's Masked
+        values = values.unmasked
+    elif hasattr(values, "uncertainty"):  # its NDData and CCDData
+        values = values.data
+    array = np.asarray(values)
+    return array if mask is None else np.ma.masked_array(array, np.broadcast_to(mask, array.shape))
+
+
+def _mask_of(values: Any) -> Any:
+    mask = getattr(values, "mask", None)
+    return None if callable(mask) else mask  # a DataFrame's is a method
+
+
+def _holds_mask(values: Any) -> bool:
+    if not isinstance(values, list | tuple):
+        return _mask_of(values) is not None
+    return any(_holds_mask(item) for item in values if not isinstance(item, int | float))
+
+
 def images(values: Any, name: str, config: Config) -> Array:
-    """As `numeric`, of shape (..., H, W) and within the limits."""
+    """As `numeric`, of shape (..., H, W) and within the limits.
+
+    A spectrum keeps its shape (W,), and `Detector.read` takes it as one row.
+    """
     array = numeric(values, name)
     if 0 in array.shape:
         raise InputError(f"{name} is empty: its shape is {tuple(array.shape)}")
-    if array.ndim < 2:
-        raise InputError(f"{name} must have shape (..., H, W), not {tuple(array.shape)}")
+    if array.ndim < 1:
+        raise InputError(f"{name} must have shape (..., H, W) or (W,), not be one number")
     check_size(array.shape[:-2], array.shape[-2:], config.limits)
     return array
 
@@ -50,12 +79,17 @@ def plane(array: Array, device: torch.device | None = None) -> Tensor:
     """A float64 copy, with NaN where a masked array is masked."""
     if isinstance(array, Tensor):
         return array.to(device, torch.float64, copy=True)
-    values = np.ma.filled(array.astype(np.float64, order="C"), np.nan)
+    values = np.ma.filled(np.asanyarray(array).astype(np.float64, order="C"), np.nan)
     return torch.from_numpy(np.asarray(values)).to(device)
 
 
 def planes(array: Array) -> Iterator[tuple[Index, Array]]:
     return ((index, array[index]) for index in np.ndindex(tuple(array.shape[:-2])))
+
+
+def plane_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """(H, W); a spectrum is one row."""
+    return (1, *shape)[-2:]
 
 
 def is_integer(array: Array) -> bool:

@@ -1,86 +1,193 @@
-"""Measuring a detector's noise curve, variance = gain * value + intercept, from one image.
+"""Whether values are a camera's own units, and which gain, offset and read noise explain them."""
 
-In 8 x 8 blocks, the high DCT frequencies measure the noise and the low ones tell which blocks
-are smooth. The two are uncorrelated, so choosing by one does not bias the other.
-"""
-
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-_BLOCK = 8
-_MOST_BLOCKS = 16_000
-_FEWEST_BLOCKS = 36
-_SMOOTH_SHARE = 0.4
-_WHITE = 2.5  # low over high frequencies' power; a confocal scan's correlated noise reaches 2
+from .line import Line, fit_line
+from .noise import Blocks, NoiseCurve
+
+_FAR_FROM_POISSON = 1.6
+_LARGEST_CAMERA_VALUE = 2**16
 
 
-class NoiseCurve(NamedTuple):
-    """The variance at several levels, each measured on `blocks` blocks.
+class Camera(NamedTuple):
+    """value = gain * photons + offset + N(0, read_noise^2)."""
 
-    `white` marks the levels whose spectrum is flat enough to be noise and not texture.
+    gain: float
+    offset: float
+    read_noise: float
+
+
+class Given(NamedTuple):
+    """What the user knows of the camera; None is left to the estimate."""
+
+    offset: float | None = None
+    read_noise: float | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A camera, with the line of the noise's variance that it came from."""
+
+    camera: Camera
+    line: Line
+    given: Given
+
+    def reaching(self, pixels: np.ndarray) -> "Estimate":
+        """With a lower offset, if these blocks are darker than any that were measured."""
+        gain, offset, read_noise = self.camera
+        dark = _Darkness.of(pixels, self.line)
+        if self.given.offset is not None or dark.level >= offset - 0.3 * read_noise - 0.2 * gain:
+            return self
+        return replace(self, camera=_camera(self.line, dark, self.given)._replace(gain=gain))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Blocks from some planes of one channel, a block a row.
+
+    Attributes:
+        pairs: positions in `planes` of frames that follow each other.
     """
 
-    levels: np.ndarray
-    variances: np.ndarray
-    blocks: float
-    white: np.ndarray
+    planes: Sequence[np.ndarray]
+    pairs: Sequence[tuple[int, int]] = ()
 
-    @property
-    def dispersion(self) -> float:
-        """The typical variance over the mean: 1 for photon counts, and where texture hides it."""
-        ratios = self.variances / np.maximum(self.levels, 1e-300)
-        return float(np.median(np.where(self.white, ratios, ratios.clip(max=1))))
+    @cached_property
+    def pixels(self) -> np.ndarray:
+        pixels = np.concatenate(self.planes)
+        return pixels[~np.isnan(pixels.sum(axis=1))]
 
-    def line(self, offset: float, read_noise: float) -> tuple[float, float, bool]:
-        """(gain, intercept, fitted). With no range of levels, it goes through the offset."""
-        levels, variances = self.levels, self.variances
-        design = np.stack([levels - levels.mean(), np.ones_like(levels)], axis=1)
-        weights = trust = np.where(self.white, 1, 0.1) / variances
-        for _ in range(10 if len(levels) >= 4 else 0):  # reweighting drops textured levels
-            (gain, middle), *_ = np.linalg.lstsq(design * weights[:, None], variances * weights)
-            misfit = (variances - design @ (gain, middle)) / variances
-            spread = max(1.5 * float(np.median(np.abs(misfit))), 0.3 / self.blocks**0.5)
-            weights = trust / np.hypot(1, misfit / (2 * spread))
-        if len(levels) >= 4:
-            centred = levels - np.average(levels, weights=weights**2)
-            if gain > 6 * spread / max(float(np.linalg.norm(centred * weights)), 1e-300):
-                return float(gain), float(middle - gain * levels.mean()), True
-        above = np.maximum(levels - offset, 1e-300)
-        gain = float(np.median((variances - read_noise**2) / above))
-        return gain, read_noise**2 - gain * offset, False
+    @cached_property
+    def within(self) -> NoiseCurve | None:
+        """From each plane by itself."""
+        return NoiseCurve.of(Blocks.of(self.pixels))
+
+    @cached_property
+    def curve(self) -> NoiseCurve | None:
+        """From the frames' differences, which lack a still scene's texture, if they are better."""
+        if not self.pairs or self.within is None:
+            return self.within
+        parts = [Blocks.between(self.planes[a], self.planes[b]) for a, b in self.pairs]
+        between = NoiseCurve.of(Blocks.joined(parts))
+        if between is None:
+            return self.within
+        alone = np.interp(between.levels, self.within.levels, self.within.finest)
+        return between if between.typical(between.finest / alone) < 1.1 else self.within
+
+    def dispersion(self) -> float | None:
+        """The noise's variance over the mean, if the two plainly differ; else None.
+
+        Texture adds to the variance, so an excess counts only where it looks like noise.
+        """
+        if (within := self.within) is None:
+            return None
+        ratios, margins = _ratios(within.finest, within), np.exp(3 * within.errors)
+        # An offset shows at the dark end. At the bright end, counters fall behind and clip.
+        darker = within.levels <= np.median(within.levels)
+        if (darker & (ratios * margins < 1 / _FAR_FROM_POISSON)).any():
+            ratios = np.maximum(ratios, _ratios(within.parts.variances, within))
+            quiet = darker & (ratios * margins < 1 / _FAR_FROM_POISSON)
+            if quiet.sum() >= min(2, darker.sum()):
+                return float(np.median(ratios[quiet]))
+        if within.typical(ratios) < 1.15:  # most counts end here, before the costly fit
+            return None
+        curve = self.curve or within
+        ratios = _ratios(curve.parts.variances, curve)
+        loud = curve.typical(ratios * np.exp(-curve.errors)) > _FAR_FROM_POISSON
+        return curve.typical(ratios) if loud and curve.noisy_share >= 0.5 else None
+
+    def is_camera(self, dispersion: float, estimate: Estimate) -> bool:
+        """Whether a gain, and no texture or smoothing, explains a variance that is not the mean."""
+        curve, values, line = self.curve, self.pixels, estimate.line
+        assert curve is not None
+        if dispersion < 1:
+            return curve.noisy_share >= 0.25
+        if (values != values.round()).any() or _on_lattice(values):
+            return True
+        if values.max() >= _LARGEST_CAMERA_VALUE:
+            return False
+        # Grain at one brightness is like noise in every way, but it does not follow a line.
+        return line.gain > 1.3 and line.misfit < 0.08 and (line.fitted or curve is not self.within)
+
+    def estimate(self, given: Given) -> Estimate | None:
+        """None if there is too little noise to measure."""
+        if (curve := self.curve) is None:
+            return None
+        offset = given.offset or 0.0
+        read_noise = given.read_noise
+        if read_noise is None:
+            read_noise = min(_spread_below(self.pixels, offset), curve.parts.variances.min() ** 0.5)
+        line = fit_line(curve, offset, read_noise)
+        level, variance = curve.typical(curve.levels), curve.typical(curve.parts.variances)
+        signal = level - offset
+        if not (line.fitted or (signal > 0 and line.gain * signal > 0.1 * variance)):
+            # No light shows above the offset: take the noise as Gaussian.
+            gain = math.sqrt(variance) / 10
+            line = line._replace(gain=gain, intercept=variance - gain * level)
+        return Estimate(_camera(line, _Darkness.of(self.pixels, line), given), line, given)
 
 
-def noise_curve(values: np.ndarray) -> NoiseCurve | None:
-    """From one plane with NaN where it is missing; None if it is too small or has no noise."""
-    if min(values.shape) < _BLOCK:
-        return None
-    stride = max(4, int(np.ceil(np.sqrt(values.size / _MOST_BLOCKS))))
-    blocks = np.lib.stride_tricks.sliding_window_view(values, (_BLOCK, _BLOCK))[::stride, ::stride]
-    blocks = blocks.reshape(-1, _BLOCK**2)
-    blocks = blocks[blocks.max(axis=1) > blocks.min(axis=1)]  # neither missing nor blank
-    if len(blocks) and (blocks == blocks.max()).mean() > 1e-3:
-        unsaturated = blocks.max(axis=1) < blocks.max()
-        blocks = blocks[unsaturated] if unsaturated.mean() > 0.5 else blocks
-    if len(blocks) < _FEWEST_BLOCKS:
-        return None
-    n = np.arange(_BLOCK)
-    cosines = np.cos(np.pi * n[:, None] * (n + 0.5) / _BLOCK)
-    cosines /= np.linalg.norm(cosines, axis=1, keepdims=True)
-    power = (cosines @ blocks.reshape(-1, _BLOCK, _BLOCK) @ cosines.T) ** 2
-    frequency = n[:, None] + n
-    detail = power[:, (frequency > 0) & (frequency <= 5)].mean(axis=1)
-    noise, means = (
-        power[:, (frequency >= 6) & (np.minimum(n[:, None], n) >= 2)].mean(axis=1),
-        blocks.mean(axis=1),
-    )
-    bins = np.array_split(np.argsort(means, kind="stable"), np.clip(len(blocks) // 60, 1, 24))
-    chosen = [b[np.argsort(detail[b], kind="stable")[: int(_SMOOTH_SHARE * len(b))]] for b in bins]
-    levels, variances, details = np.array(
-        [[x[c].mean() for x in (means, noise, detail)] for c in chosen]
-    ).T
-    noisy = variances > 1e-20 * levels**2
-    if not noisy.any():
-        return None
-    white = details < _WHITE * variances
-    return NoiseCurve(levels[noisy], variances[noisy], len(chosen[-1]), white[noisy])
+def _ratios(variances: np.ndarray, curve: NoiseCurve) -> np.ndarray:
+    return variances / curve.levels.clip(1e-30)
+
+
+def _on_lattice(whole: np.ndarray) -> bool:
+    """Whether the values go up in steps of more than 1, as no counts do."""
+    return bool(np.gcd.reduce((whole - whole.min()).astype(np.int64), axis=None) > 1)
+
+
+def _spread_below(values: np.ndarray, level: float) -> float:
+    """The deviation of a Gaussian around `level` with the same lower half."""
+    below = values[values < level]
+    return float(np.median(level - below)) / 0.6745 if len(below) >= 8 else 0.0
+
+
+class _Darkness(NamedTuple):
+    """The mean of the darkest block, and the darkest values."""
+
+    level: float
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, pixels: np.ndarray, line: Line) -> "_Darkness":
+        pixels = pixels[~np.isnan(pixels.sum(axis=1))]
+        if not len(pixels):
+            return cls(math.inf, np.empty(0))
+        least = pixels.min()
+        rest = pixels[pixels > least]
+        # A border of zeros, or dead pixels: one value, far below all that the camera gave.
+        if least < line.zero - line.gain and (not len(rest) or rest.min() > least + line.gain):
+            pixels = pixels[pixels.min(axis=1) > least]
+        level = float(pixels.mean(axis=1).min(initial=math.inf))
+        return cls(level, pixels[pixels < level])
+
+
+def _camera(line: Line, dark: _Darkness, given: Given) -> Camera:
+    """The line fixes only read_noise^2 - gain * offset.
+
+    What the user left open is chosen to put the offset at or below the darkest area, with just
+    the read noise that explains the values under it. Then none is clipped, and the result can
+    be as dark as they are.
+    """
+    offset, read_noise = given
+    if offset is None and read_noise is not None:
+        offset = min(line.zero + read_noise**2 / line.gain, dark.level)
+    elif offset is None:
+        offset = min(line.zero, dark.level)
+        for _ in range(5):
+            explained = _spread_below(dark.values, offset) ** 2 / line.gain
+            offset = min(line.zero + explained, dark.level)
+    if read_noise is None:
+        on_line = max(line.gain * (offset - line.zero), 0.0) ** 0.5
+        read_noise = max(on_line, _spread_below(dark.values, offset))
+    # Rounded, so that the last bits of a matrix product decide nothing. Down, to clip no value.
+    step = 10.0 ** (math.floor(math.log10(line.gain)) - 4)
+    if given.offset is None:
+        offset = float(f"{math.floor(offset / step + 1e-6) * step:.15g}")
+    return Camera(float(f"{line.gain:.5g}"), offset, float(f"{read_noise:.5g}"))

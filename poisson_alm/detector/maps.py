@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..config import MAP_NAMES, Config
+from ..config import CAMERA_NAMES, MAP_NAMES, Config, PixelValues
 from ..errors import InputError
 from ..io import read_image
 from .arrays import Array, Index, numeric, plane
@@ -17,34 +17,68 @@ MapLike = Array | float | str | os.PathLike[str] | None
 
 @dataclass(frozen=True)
 class Maps:
-    """Exposure, background and mask, each absent or broadcastable to `shape`."""
+    """The maps that were given, by their config keys, each broadcastable to `shape`."""
 
     shape: tuple[int, ...]
-    exposure: Array | None
-    background: Array | None
-    mask: Array | None
+    arrays: dict[str, Array]
 
     @classmethod
     def load(cls, shape: Sequence[int], config: Config, **given: MapLike) -> "Maps":
-        """A map that is given replaces the config's."""
-        loaded: dict[str, Array | None] = {}
-        for name in MAP_NAMES:
+        """An exposure, background or mask that is given replaces the config's."""
+        loaded = {}
+        for name in (*MAP_NAMES, *CAMERA_NAMES):
             source = given.get(name)
-            source = getattr(config.detector, name) if source is None else source
-            if isinstance(source, str | os.PathLike):
-                source = read_image(source, limits=config.limits).data
-            loaded[name] = None if source is None else _fitted(numeric(source, name), shape, name)
-        return cls(tuple(shape), **loaded)
+            if source is None:
+                source = getattr(config.detector, name)
+                if name in CAMERA_NAMES and (isinstance(source, float) or source == "auto"):
+                    continue
+            if isinstance(source, PixelValues):
+                source = source.array()
+            elif isinstance(source, str | os.PathLike):
+                source = _read(source, name, config)
+            if source is not None:
+                loaded[name] = _fitted(numeric(source, f"the {name}"), shape, name)
+        return cls(tuple(shape), loaded)
 
-    def at(self, index: Index, device: torch.device) -> list[Tensor | None]:
-        """The three maps of one plane."""
-
+    def of_plane(self, index: Index, device: torch.device) -> dict[str, Tensor]:
         def cut(array: Array) -> Tensor:
             sizes = array.shape[:-2]
             within = tuple(i if size > 1 else 0 for i, size in zip(index, sizes, strict=True))
             return plane(array[within], device).expand(self.shape[-2:])
 
-        return [None if m is None else cut(m) for m in (self.exposure, self.background, self.mask)]
+        return {name: cut(array) for name, array in self.arrays.items()}
+
+
+def missing_pixels(values: Tensor, maps: dict[str, Tensor]) -> Tensor:
+    """Where a value or a map is NaN, the mask is set or the exposure is zero."""
+    missing = values.isnan()
+    for name, map_ in maps.items():
+        missing |= map_ != 0 if name == "mask" else map_.isnan()
+    if "exposure" in maps:
+        missing |= maps["exposure"] == 0
+    return missing
+
+
+def check_maps(maps: dict[str, Tensor], missing: Tensor) -> None:
+    """At a missing pixel a map may hold anything."""
+    for name, map_ in maps.items():
+        wrong, kind = map_.isinf(), "infinite"
+        if name == "gain":
+            wrong, kind = wrong | (map_ <= 0), "zero, negative or infinite"
+        elif name != "offset":
+            wrong, kind = wrong | (map_ < 0), "negative or infinite"
+        if count := int((wrong & ~missing).sum()):
+            raise InputError(
+                f"the {name} holds {kind} values at {count:,} pixels that have counts: "
+                "set them to NaN to leave them out"
+            )
+
+
+def _read(path: str | os.PathLike[str], name: str, config: Config) -> Array:
+    try:
+        return read_image(path, limits=config.limits).data
+    except InputError as error:
+        raise InputError(f"the {name}: {error}") from None
 
 
 def _fitted(array: Array, shape: Sequence[int], name: str) -> Array:

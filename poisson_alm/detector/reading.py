@@ -3,87 +3,102 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..multiscale import Observation
-from .gain import noise_curve
+from .gain import Camera
+from .marks import Notes, is_whole
 from .photons import observe
 from .storage import Storage
-
-# What a user should hear, by topic: a stack says each thing once.
-Notes = dict[str, str]
+from .units import NAME_THE_GAIN
 
 _MOST_NEGATIVE = 0.1
 _LARGEST_COUNT = 1e15
-_FAR_FROM_POISSON = 1.6
-_NAME_THE_GAIN = "set detector.gain to the stored units per photon, or to 'auto'"
+_FLAT_FIELD = 2.0  # a mean exposure within this factor of 1 leaves the result in the input's units
+_COARSEST_STEP = 0.02  # between neighbouring stored results, in units of the photon noise
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One plane as photons, with the detector that was assumed or estimated."""
+    """One plane as photons, with the detector that was given or estimated."""
 
     observation: Observation
     storage: Storage
-    read_noise: float
+    read_noise: float | Tensor
     missing: Tensor
     notes: Notes
 
-    @property
-    def read_variance(self) -> float:
-        return (self.read_noise / self.storage.gain) ** 2
+
+@dataclass(frozen=True)
+class Response:
+    """One plane's gain, offset and read noise, each a number or a map."""
+
+    gain: float | Tensor
+    offset: float | Tensor
+    read_noise: float | Tensor
+    offset_estimated: bool = False
+
+    def completed(self, camera: Camera, has_offset: bool, has_read_noise: bool) -> "Response":
+        """With an estimate in place of what the user did not give."""
+        return Response(
+            camera.gain,
+            self.offset if has_offset else camera.offset,
+            self.read_noise if has_read_noise else camera.read_noise,
+            offset_estimated=not has_offset,
+        )
 
 
 def read_plane(
-    values: Tensor,
-    detector: Any,
-    maps: Sequence[Tensor | None],
-    dtype: torch.dtype,
-    lossy: bool = False,
+    values: Tensor, response: Response, maps: dict[str, Tensor], dtype: torch.dtype, notes: Notes
 ) -> Reading:
-    """`maps` are the exposure, background and mask; `lossy` marks a JPEG."""
-    exposure, background, mask = maps
+    """`values` is NaN where it is missing."""
     missing = values.isnan()
-    if mask is not None:
-        missing |= mask != 0
-    for name, plane in (("exposure", exposure), ("background", background)):
-        if plane is not None:
-            missing |= plane.isnan()
-            if bool((~missing & ((plane < 0) | plane.isinf())).any()):
-                raise InputError(f"the {name} holds negative or infinite values")
-    if exposure is not None:
-        missing |= exposure == 0
-    values = values.masked_fill(missing, torch.nan)
-    if infinite := int(values.isinf().sum()):
-        raise InputError(f"{infinite:,} values are infinite: set them to NaN to leave them out")
 
-    notes: Notes = {}
-    if detector.gain == "auto":
-        gain, offset, read_noise = _estimated(values, detector, notes)
-    else:
-        gain, offset, read_noise = detector.gain, detector.offset, detector.read_noise
-        _check_negative(values, detector, notes)
-        if not detector.model_fields_set & {"gain", "offset", "read_noise"}:
-            _check_units(values, lossy, notes)
-    photons = (values - offset) / gain
-    if not (most := photons.nan_to_num(0.0).max()) <= _LARGEST_COUNT:
-        raise InputError(f"{float(most):.3g} is no photon count: {_NAME_THE_GAIN}")
-    observation = observe(photons, (read_noise / gain) ** 2, exposure, background)
-    return Reading(observation, Storage(dtype, gain, offset), read_noise, missing, notes)
+    def filled(setting: float | Tensor, neutral: float) -> float | Tensor:
+        return setting.masked_fill(missing, neutral) if isinstance(setting, Tensor) else setting
+
+    gain, offset = filled(response.gain, 1.0), filled(response.offset, 0.0)
+    read_noise = filled(response.read_noise, 0.0)
+    photons, deviation = (values - offset) / gain, read_noise / gain
+    if response.offset_estimated:  # borders and dead pixels, which the estimate passed over
+        photons = photons.masked_fill(photons < -6 * deviation, 0.0)
+    if not (most := photons.nan_to_num(0.0).abs().max()) <= _LARGEST_COUNT:
+        raise InputError(f"{float(most):.3g} is no photon count: {NAME_THE_GAIN}")
+
+    exposure = maps.get("exposure")
+    if exposure is not None and not bool(missing.all()):
+        if not response.offset_estimated:
+            _check_room(photons, exposure * offset / gain, dtype)
+        elif not 1 / _FLAT_FIELD <= float(exposure[~missing].mean()) <= _FLAT_FIELD:
+            offset = 0.0  # the result is a flux, to which a dark level does not belong
+    observation = observe(photons, deviation**2, exposure, maps.get("background"))
+    storage = Storage(dtype, gain, offset)
+    return Reading(observation, storage, read_noise, missing, notes)
 
 
-def _check_negative(values: Tensor, detector: Any, notes: Notes) -> None:
+def _check_room(photons: Tensor, pedestal: Tensor, dtype: torch.dtype) -> None:
+    """`pedestal` is the photons that the offset would stand for, were it part of the flux."""
+    present = ~photons.isnan()
+    step = torch.finfo(dtype).eps * float(pedestal[present].abs().max())
+    if step > _COARSEST_STEP * math.sqrt(max(float(photons[present].mean()), 0.01)):
+        raise InputError(
+            f"detector.offset would swamp the result, gain * flux + offset: at this exposure "
+            f"{str(dtype).removeprefix('torch.')} holds it only in steps of {step:.2g} photons. "
+            "Subtract the offset from the values first, or divide the exposure by its mean"
+        )
+
+
+def check_negative(values: Tensor, response: Response, notes: Notes) -> None:
     present = max(int(values.isfinite().sum()), 1)
-    share = int((values < detector.offset - 4 * detector.read_noise).sum()) / present
+    share = int((values < response.offset - 4 * response.read_noise).sum()) / present
     advice = "if that is read noise, set detector.offset and detector.read_noise"
-    if detector.offset or detector.read_noise:
+    if any(isinstance(x, Tensor) or x for x in (response.offset, response.read_noise)):
         if share > _MOST_NEGATIVE:
             notes["negative"] = (
-                f"{share:.1%} of the values lie well below detector.offset and count as 0 photons: "
+                f"{share:.1%} of the values lie well below detector.offset: "
                 "check detector.offset and detector.read_noise"
             )
     elif share > _MOST_NEGATIVE:
@@ -96,57 +111,28 @@ def _check_negative(values: Tensor, detector: Any, notes: Notes) -> None:
         )
 
 
-def _check_units(values: Tensor, lossy: bool, notes: Notes) -> None:
+def check_counts(values: Tensor, lossy: bool, notes: Notes) -> None:
+    """For values that are taken as counts because nothing else is known."""
     positive = values.nan_to_num(0.0).clamp(min=0)
     if lossy:
-        notes["units"] = f"JPEG values are not photon counts: {_NAME_THE_GAIN}"
-    elif bool((positive != positive.round()).any()):
+        notes["units"] = f"JPEG values are not photon counts: {NAME_THE_GAIN}"
+    elif not is_whole(positive):
         seen = "lie between 0 and 1" if positive.max() <= 1 else "are not whole numbers"
-        notes["units"] = f"the values {seen}, so they are not photon counts: {_NAME_THE_GAIN}"
-    else:
-        curve = noise_curve(values.clamp(min=0).cpu().numpy())
-        if curve and not 1 / _FAR_FROM_POISSON < curve.dispersion < _FAR_FROM_POISSON:
-            notes["units"] = (
-                f"the noise variance is {curve.dispersion:.3g} times the mean, so these are not "
-                f"photon counts (estimated gain {curve.line(0, 0)[0]:.3g}): {_NAME_THE_GAIN}"
-            )
-
-
-def _estimated(values: Tensor, detector: Any, notes: Notes) -> tuple[float, float, float]:
-    """(gain, offset, read noise). The noise curve fixes only read_noise^2 - gain * offset."""
-    offset, read_noise = detector.offset, detector.read_noise
-    present = values[values.isfinite()]
-    if len(present) == 0 or present.min() == present.max():  # a blank frame in a stack
-        return 1.0, float(present.sum() / max(len(present), 1)), 0.0
-    curve = noise_curve(values.cpu().numpy())
-    if curve is None:
-        raise InputError(
-            "detector.gain 'auto' needs 32 x 32 noisy pixels or more: give the gain as a number"
-        )
-    gain, intercept, fitted = curve.line(offset, read_noise)
-    if not fitted:
-        notes["gain"] = (
-            "the smooth areas span too narrow a range of brightness to tell gain from offset: "
-            "set detector.offset and detector.read_noise, on which the estimated gain now rests"
-        )
-        if not 0 < gain < 1e100:  # no signal above the offset: take the noise as Gaussian
-            sigma = math.sqrt(curve.variances.mean())
-            return sigma / 10, float(curve.levels.mean()) - 10 * sigma, 0.0
-    if "offset" not in detector.model_fields_set:
-        offset = (read_noise**2 - intercept) / gain
-    elif "read_noise" not in detector.model_fields_set:
-        read_noise = math.sqrt(max(intercept + gain * offset, 0.0))
-    return float(f"{gain:.6g}"), float(f"{offset:.6g}"), float(f"{read_noise:.6g}")
+        notes["units"] = f"the values {seen}, so they are not photon counts: {NAME_THE_GAIN}"
 
 
 def candidate_image(reading: Reading, candidate: Tensor, notes: Notes) -> Tensor:
     """A candidate in photons, after checking that it is finite and in the counts' units."""
+    candidate = candidate.reshape(reading.missing.shape)  # a spectrum is one row
     if bad := int((~candidate.isfinite() & ~reading.missing).sum()):
         raise InputError(f"the candidate is NaN or infinite at {bad:,} pixels that have counts")
     observation = reading.observation
     image = reading.storage.load(candidate).masked_fill(reading.missing, 0.0)
     observed, expected = float(observation.counts.sum()), float(observation.expected(image).sum())
-    if abs(expected - observed) > 0.2 * observed + 6 * math.sqrt(observed) + 10:
+    variance = max(observed, 0.0)  # with read noise the counts are signed
+    if observation.read_variance is not None:
+        variance += float(observation.read_variance.sum())
+    if abs(expected - observed) > 0.2 * abs(observed) + 6 * math.sqrt(variance) + 10:
         scaled = float(candidate.nan_to_num(0.0).max()) <= 1 and expected < observed
         notes["candidate units"] = (
             f"the candidate accounts for {expected:.4g} photons where {observed:.4g} were counted: "

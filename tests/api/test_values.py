@@ -110,7 +110,7 @@ def test_missing_pixels_are_not_zeros(preset):
         (np.ones((3, 3), complex), "complex"),
         (torch.ones(3, 3, dtype=torch.complex64), "complex"),
         (np.array([["a"]]), "text"),
-        (np.ones(5), r"\(\.\.\., H, W\)"),
+        (np.float64(5), r"\(\.\.\., H, W\)"),
         ("counts.tif", "read_image"),
         (np.full((3, 3), 1e30), "no photon count"),
         (COUNTS - 15, "negative.*detector.offset and detector.read_noise"),
@@ -123,7 +123,7 @@ def test_unusable_values_name_their_cause(counts, cause):
 
 def test_a_few_negative_values_count_as_zero_with_one_warning():
     counts = reference.draw(np.full((2, 20, 20), 3.0))
-    counts[:, 0, :8] = -2
+    counts[:, 0, :8] = -3
     with pytest.warns(
         pa.PoissonWarning, match="2% .*detector.offset and detector.read_noise"
     ) as heard:

@@ -1,0 +1,86 @@
+"""What a detector leaves in its values besides light: gaps, saturation and colour mosaics."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# What a user should hear, by topic: a stack says each thing once.
+Notes = dict[str, str]
+
+_GAP_VALUES = (2**31 - 1, 2**32 - 2, 2**32 - 1)
+_FULL_SCALES = {2**12 - 1: 12, 2**14 - 1: 14, 2**15 - 1: 15, 2**16 - 1: 16}
+_MOSAIC_WINDOW = 256
+
+
+def without_gaps(values: Tensor, is_32_bit: bool, may_be_negative: bool, notes: Notes) -> Tensor:
+    """NaN where a counting detector marks gaps and bad pixels: -1 and -2, or a 32-bit maximum."""
+    least, most = (float(end) for end in values.nan_to_num(0.0).aminmax())
+    gaps = torch.zeros_like(values, dtype=torch.bool)
+    if least in (-1, -2) and not may_be_negative and is_whole(values):
+        gaps |= values < 0
+    if most in _GAP_VALUES:
+        marked = torch.isin(values, values.new_tensor(_GAP_VALUES))
+        # Once converted to another type, they still stand far above any count.
+        if is_32_bit or not bool((values[~marked] > 2**30).any()):
+            gaps |= marked
+    if not bool(gaps.any()):
+        return values
+    marks = " and ".join(f"{mark:.0f}" for mark in values[gaps].unique().tolist())
+    notes["gaps"] = (
+        f"{int(gaps.sum()):,} of the pixels hold {marks}, as counting detectors mark gaps and bad "
+        "pixels, so they are taken as missing"
+    )
+    if least < 0 and bool((values[gaps] < 0).any()):
+        notes["gaps"] += ": if that is read noise, set detector.offset and detector.read_noise"
+    return values.masked_fill(gaps, torch.nan)
+
+
+def is_whole(values: Tensor) -> bool:
+    return not bool((values.frac().abs() > 0).any())
+
+
+def check_saturation(values: Tensor, notes: Notes) -> None:
+    top = float(values.nan_to_num(0.0).max())
+    if top in _FULL_SCALES:
+        piled, near = int((values == top).sum()), int((values >= top - 8).sum())
+        if piled >= 4 + (near - piled) / 2:  # four times as many as at each value just below
+            notes["saturation"] = (
+                f"{piled:,} pixels hold {top:.0f}, the largest {_FULL_SCALES[int(top)]}-bit value, "
+                "so they seem saturated: they are taken as measured, unless detector.mask leaves "
+                "them out"
+            )
+
+
+def is_mosaic(values: np.ndarray) -> bool:
+    """Whether the means of the 2 x 2 cell's pixels differ as under a Bayer filter.
+
+    One diagonal, the green one, is alike. That tells it from the stripes of a scanner.
+    """
+    if min(values.shape) < 16:
+        return False
+    # Spread whole 4 x 4 patches over the plane, each starting on an even row and column.
+    steps = [2 * max(2, math.ceil(2 * length / _MOSAIC_WINDOW)) for length in values.shape]
+    patches = np.lib.stride_tricks.sliding_window_view(values, (4, 4))[:: steps[0], :: steps[1]]
+    patches = patches.reshape(-1, 16)
+    # Each inner pixel less its binomial blur: the scene's slopes cancel and the pattern stays.
+    contrasts = patches @ _CONTRASTS
+    contrasts = contrasts[np.isfinite(contrasts.sum(axis=1))]
+    if len(contrasts) < 16:
+        return False
+    means, spread = contrasts.mean(axis=0), math.sqrt(contrasts.var(axis=0).mean())
+    diagonals = abs(means[0] - means[3]), abs(means[1] - means[2])
+    least = max(
+        spread * max(0.25, 12 / math.sqrt(len(contrasts))), 1e-6 * np.nanmax(np.abs(patches))
+    )
+    return bool(np.ptp(means) > least and min(diagonals) < np.ptp(means) / 3)
+
+
+def _contrasts() -> np.ndarray:
+    blur = np.array([[1, 2, 1, 0], [0, 1, 2, 1]]) / 4
+    inner = np.eye(4)[1:3]
+    return (np.kron(inner, inner) - np.kron(blur, blur)).T
+
+
+_CONTRASTS = _contrasts()
