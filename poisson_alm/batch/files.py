@@ -18,7 +18,7 @@ from ..config import Config, flat_settings
 from ..detector import Notes
 from ..detector.arrays import Index
 from ..errors import InputError
-from ..io import Header, Source, split_name, write_images
+from ..io import Header, Source, Stream, split_name, write_images
 from ..io.writing import result_dtype
 from ..solving import Job, Result
 from .inputs import Plane, file_detector, label, naming, open_candidates, open_counts, planes_of
@@ -140,7 +140,7 @@ def process_file(
         for counts, given in zip(images, candidates, strict=False):
             header = per_exposure(counts.header, config)
             done.note(header.metadata["notes"])
-            outputs.append(Source(header, _frames(results(counts, given), header)))
+            outputs.append(Stream(header, _frames(results(counts, given), header)))
         done.note(map_notes(config))
         history = _history(config, repaired=candidate is not None)
         written = write_images(target, outputs, history, config.output.dtype, split_name(source)[0])

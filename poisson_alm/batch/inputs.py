@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice
 from math import prod
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from ..detector import Detector, arrays, check_same_shape
 from ..detector.arrays import Index
 from ..errors import InputError
 from ..io import Header, Source, open_image, open_images, split_name
-from ..io.source import assemble, frames_of, reframed
+from ..io.source import Frames, assemble, by_planes, frames_of, reframed
 from .maps import maps_within
 
 Plane = tuple[Index, np.ndarray]
@@ -104,8 +103,7 @@ def _laid_out_like(candidate: Source, header: Header) -> Source:
     if own.planes_shape == header.planes_shape:
         return candidate
     check_same_shape(header.planes_shape[-2:], own.planes_shape[-2:])
-    planes = (values for _, values in planes_of(candidate, "the candidate"))
-    return Source(Header(header.planes_shape, header.plane_axes + "YX", {}), planes)
+    return by_planes(candidate, Header(header.planes_shape, header.plane_axes + "YX", {}))
 
 
 def _paired(counts: list[Source], given: list[Source]) -> list[Source]:
@@ -114,7 +112,11 @@ def _paired(counts: list[Source], given: list[Source]) -> list[Source]:
         counts[0].header.shape
     ):  # several images, as a format that holds only one stores them
         each = replace(header, shape=header.shape[1:], axes=header.axes[1:])
-        return [Source(each, islice(frames, prod(each.leading))) for _ in counts]
+
+        def image(start: int) -> Source:
+            return Source(each, Frames(each, lambda number: frames[start + number]))
+
+        return [image(start) for start in range(0, len(frames), prod(each.leading))]
     if len(counts) == 1 < len(given):  # one image was chosen: the same one of the candidate's
         for key in ("name", "number"):
             wanted = counts[0].header.metadata.get(key)

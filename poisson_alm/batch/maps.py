@@ -63,7 +63,7 @@ def per_exposure(header: Header, config: Config) -> Header:
     divisor, level = "", exposure
     if isinstance(exposure, str):
         with open_image(exposure, None, config.limits) as source:
-            divisor, frame = source.header.metadata.get("unit", ""), next(source.frames)
+            divisor, frame = source.header.metadata.get("unit", ""), source.frames[0]
         level = float(np.median(frame[frame > 0])) if (frame > 0).any() else 1.0
     if divisor:
         counted = unit or ("count" if config.detector.gain == 1 else "adu")

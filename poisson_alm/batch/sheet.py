@@ -34,9 +34,9 @@ img { width: 0; flex: 1; max-height: 400px; object-fit: contain; image-rendering
 
 def _first_plane(path: Path, image: InputConfig, config: Config) -> np.ndarray:
     """Every n-th pixel, because averaging would hide the noise."""
-    with open_image(path, image, config.limits) as (header, frames):
-        plane = header.as_planes(next(frames))
-    plane = plane[(0,) * (plane.ndim - 2)]
+    with open_image(path, image, config.limits) as source:
+        header = source.header
+        plane = source.plane((0,) * len(header.plane_axes))
     step = -(-max(plane.shape) // _SIDE)
     plane = plane[::step, ::step].astype(np.float64)
     return plane[::-1] if header.origin == "lower" else plane

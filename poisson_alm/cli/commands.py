@@ -203,11 +203,15 @@ def _one_file(
     checkpoint: Path | None = None,
 ) -> int:
     from ..batch.planning import file_target, preview_path
-    from ..io import open_image
+    from ..io import open_images
 
-    with open_image(source, config.input, config.limits):
-        pass  # a bad header is refused before the wait for torch
+    # A bad header is refused before the wait for torch.
+    with open_images(source, config.input, config.limits) as images:
+        names = [str(image.header.metadata.get("name") or "unnamed") for image in images]
     target = file_target(source, output, config, *filter(None, [candidate]), overwrite=overwrite)
+    if len(names) > 1:
+        listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
+        say(f"{source.name} has {len(names):,} images ({listed}); input.image would choose one")
     picture = preview_path(target, preview)
     with progress_bar("planes") as bar:
         task = bar.add_task("", total=None)

@@ -1,6 +1,5 @@
 """MRC, through mrcfile, with the bytes, 4-bit pixels and extra fields of IMOD and SerialEM."""
 
-import math
 import struct
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,7 +12,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Header, Part, Source, is_result, only, stack_axes
+from .source import Frames, Header, Part, Stream, is_result, only, stack_axes
 from .units import steps
 
 # The header's fields that place the data in space.
@@ -72,16 +71,15 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         packed = fields.mode == _FOUR_BIT_MODE
     row = (width + 1) // 2 if packed else width
 
-    def frames() -> Iterator[np.ndarray]:
-        with path.open("rb") as raw:
-            raw.seek(fields.nbytes + int(fields.nsymbt))
-            for _ in range(math.prod(leading)):
-                frame = np.fromfile(raw, np.uint8 if packed else dtype, height * row)
-                if frame.size < height * row:
-                    raise ValueError("the file is shorter than its header says")
-                if packed:
-                    frame = np.stack([frame & 15, frame >> 4], axis=-1)
-                yield frame.reshape(height, -1)[:, :width]
+    def frame(number: int) -> np.ndarray:
+        stored, size = np.dtype(np.uint8) if packed else dtype, height * row
+        start = fields.nbytes + int(fields.nsymbt) + number * size * stored.itemsize
+        values = np.fromfile(path, stored, size, offset=start)
+        if values.size < size:
+            raise ValueError("the file is shorter than its header says")
+        if packed:
+            values = np.stack([values & 15, values >> 4], axis=-1)
+        return values.reshape(height, -1)[:, :width]
 
     order = [int(fields[name]) - 1 for name in ("mapc", "mapr", "maps")]
     sizes = [voxel[axis] for axis in order] if sorted(order) == [0, 1, 2] else voxel
@@ -97,7 +95,8 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         "labels": labels,
         "result": any(map(is_result, [label for label in labels if label][-1:])),
     }
-    yield only(Header(shape, stack_axes(len(shape)), metadata, dtype), frames())
+    header = Header(shape, stack_axes(len(shape)), metadata, dtype)
+    yield only(header, Frames(header, frame))
 
 
 def _copy_fields(source: Any, target: Any) -> None:
@@ -109,7 +108,7 @@ def _copy_fields(source: Any, target: Any) -> None:
     target.extra2 = struct.pack("=" + _IMOD_LAYOUT, *imod)
 
 
-def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> None:
+def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
     [(header, frames)] = images
     if header.interleaved or len(header.shape) > 4:
         raise InputError(f"MRC cannot hold the axes {header.axes}: name the output .tif")

@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Header, Part, Source, only, stack_axes
+from .source import Frames, Header, Part, Stream, only, stack_axes
 
 # The format has no field for the program, but its header may be padded at will. A run's results
 # are known by data that start here, where NumPy's start at 128.
@@ -22,18 +22,19 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
     with path.open("rb") as file:
         old = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-        metadata = {"result": file.tell() == _RESULT_START}
+        metadata = {"result": file.tell() == _RESULT_START, "guessed_z": True}
     if dtype.hasobject:
         raise InputError("it holds pickled Python objects, which are never loaded")
+    header = Header(shape, stack_axes(len(shape)), metadata, dtype)
 
-    def frames() -> Iterator[np.ndarray]:
-        for index in np.ndindex(shape[:-2]):  # mapped afresh, so that read pages are let go
-            yield np.array(np.load(path, mmap_mode="r", allow_pickle=False)[index])
+    def frame(number: int) -> np.ndarray:  # mapped afresh, so that read pages are let go
+        data = np.load(path, mmap_mode="r", allow_pickle=False)
+        return np.array(data[header.frame_index(number)])
 
-    yield only(Header(shape, stack_axes(len(shape)), metadata, dtype), frames())
+    yield only(header, Frames(header, frame))
 
 
-def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> None:
+def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
     [(header, frames)] = images
     shape = tuple(map(int, header.shape))
     description = {"descr": header.dtype.str, "fortran_order": False, "shape": shape}

@@ -21,4 +21,4 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         data = np.array(file if file.mode in ("1", "L", "RGB", "RGBA") else file.convert("RGB"))
     alpha = (3,) if data.shape[2:] == (4,) else ()
     header = Header(data.shape, "YXS"[: data.ndim], {"alpha": alpha, "lossy": lossy}, data.dtype)
-    yield only(header, iter([data]))
+    yield only(header, [data])

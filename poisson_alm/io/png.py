@@ -12,7 +12,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Header, Part, Source, check_size, is_result, only
+from .source import Header, Part, Stream, check_size, is_result, only
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY = 0
@@ -39,10 +39,10 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
     notes = ["it is animated, and only its first frame is read"] if b"acTL" in chunks else []
     metadata = {"alpha": alpha, "bits": bits, "notes": notes}
     metadata["result"] = is_result(chunks.partition(_SOFTWARE)[2].decode("latin-1"))
-    yield only(Header(data.shape, "YXS"[: data.ndim], metadata, data.dtype), iter([data]))
+    yield only(Header(data.shape, "YXS"[: data.ndim], metadata, data.dtype), [data])
 
 
-def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> None:
+def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
     [(header, frames)] = images
     planar = header.axes == "SYX"
     samples = header.shape[0] if planar else np.prod(header.frame_shape[2:])

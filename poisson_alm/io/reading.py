@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
 from .formats import FORMATS, format_of, how_to_convert, module_of, split_name
-from .source import Image, Part, Source, assemble, check_size, reframed
+from .source import Frames, Image, Part, Source, assemble, check_size, reframed
 
 # An image's number or name, or all of a config's `input`.
 Choice = int | str | InputConfig | None
@@ -75,12 +76,12 @@ def _checked(source: Source, axes: str | None, limits: LimitsConfig) -> Source:
     header = source.header
     if not header.shape or 0 in header.shape:
         raise InputError(f"it holds no image: its shape is {header.shape}")
-    if axes and axes != header.axes:
+    if axes:
         if len(axes) != len(header.shape):
             raise InputError(f"input.axes is {axes}, and the image has shape {header.shape}")
         letters = dict(zip(header.axes, axes, strict=True))
         sizes = {letters[old]: step for old, step in header.pixel_sizes.items() if old in letters}
-        header = replace(header, axes=axes).with_metadata(pixel_sizes=sizes, stored_axes=None)
+        header = replace(header, axes=axes).with_metadata(pixel_sizes=sizes, guessed_z=False)
     check_size(header.leading, header.frame_shape, limits)
     return reframed(source, header)
 
@@ -99,9 +100,13 @@ def _opened(
     if kind is None:
         raise InputError(f"{path.name} is in a format that is not read: {how_to_convert(path)}")
 
-    def frames(source: Source) -> Iterator[np.ndarray]:
-        with _naming_file(path):
-            yield from source.frames
+    def frames(source: Source) -> Frames:
+        @lru_cache(1)  # each colour of a frame asks for it
+        def read(number: int) -> np.ndarray:
+            with _naming_file(path):
+                return source.frames[number]
+
+        return Frames(source.header, read)
 
     with ExitStack() as stack:
         with _naming_file(path):

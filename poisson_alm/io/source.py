@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,18 @@ import numpy as np
 from ..config import LimitsConfig
 from ..errors import InputError
 from .units import Step
+
+# The letters of `Header.plane_axes`.
+AXIS_NAMES = {
+    "Z": "depth",
+    "T": "time",
+    "C": "channel",
+    "S": "colour",
+    "E": "wavelength or energy",
+    "H": "lifetime",
+    "R": "position, tile, angle or phase",
+    "Q": "unnamed",
+}
 
 
 @dataclass(frozen=True)
@@ -77,8 +90,14 @@ class Header:
 
     @property
     def plane_axes(self) -> str:
-        """The letters of `planes_shape`, without its last two."""
-        return self.axes[:-3] + self.axes[-1] if self.interleaved else self.axes[:-2]
+        """A letter of `AXIS_NAMES` for each axis of `planes_shape` but the last two."""
+        letters = self.axes[:-3] + self.axes[-1] if self.interleaved else self.axes[:-2]
+        if self.metadata.get("guessed_z") and len(letters) > 1:  # it may as well be the channels
+            letters = letters.replace("Z", "Q")
+        return "".join(a if a in AXIS_NAMES else "R" if a in "MAPVL" else "Q" for a in letters)
+
+    def frame_index(self, number: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(number, self.leading)))
 
     def as_planes(self, data: Any) -> np.ndarray:
         """A view of the data, or of one frame, as (..., Y, X)."""
@@ -91,9 +110,40 @@ class Header:
         return index[min(self.axes.index("S"), len(index) - 1)] in self.metadata.get("alpha", ())
 
 
+class Frames(Sequence[np.ndarray]):
+    """An image's frames. `read` gives one by its number, when it is asked for and in any order."""
+
+    def __init__(self, header: Header, read: Callable[[int], np.ndarray]):
+        self._numbers, self._read = range(math.prod(header.leading)), read
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, number: Any) -> Any:
+        return self._read(self._numbers[number])
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self._read(number) for number in self._numbers)
+
+
 class Source(NamedTuple):
+    """An image in an open file."""
+
     header: Header
-    frames: Iterator[np.ndarray]
+    frames: Sequence[np.ndarray]
+
+    def plane(self, index: tuple[int, ...]) -> np.ndarray:
+        """The (Y, X) plane at this index of `planes_shape`."""
+        leading = self.header.leading
+        number = np.ravel_multi_index(index[: len(leading)], leading) if leading else 0
+        return self.header.as_planes(self.frames[int(number)])[index[len(leading) :]]
+
+
+class Stream(NamedTuple):
+    """An image to write, whose frames come once and in order."""
+
+    header: Header
+    frames: Iterable[np.ndarray]
 
 
 class Part(NamedTuple):
@@ -111,7 +161,7 @@ class Part(NamedTuple):
     number: int | None = None
 
 
-def only(header: Header, frames: Iterator[np.ndarray]) -> list[Part]:
+def only(header: Header, frames: Sequence[np.ndarray]) -> list[Part]:
     """The parts of a file that holds one image."""
     return [Part(lambda: Source(header, frames))]
 
@@ -141,8 +191,8 @@ def check_size(leading: Sequence[int], frame: Sequence[int], limits: LimitsConfi
         )
 
 
-def frames_of(data: np.ndarray, header: Header) -> Iterator[np.ndarray]:
-    return (np.array(data[index]) for index in np.ndindex(header.leading))
+def frames_of(data: np.ndarray, header: Header) -> Frames:
+    return Frames(header, lambda number: np.array(data[header.frame_index(number)]))
 
 
 def assemble(frames: Iterable[np.ndarray], header: Header) -> np.ndarray:
@@ -157,21 +207,35 @@ def assemble(frames: Iterable[np.ndarray], header: Header) -> np.ndarray:
     return data
 
 
-def planar(source: Source, letter: str = "") -> Source:
+def planar_header(header: Header, letter: str = "") -> Header:
     """Interleaved samples as planes, along an axis that `letter` may rename."""
-    header = source.header
     if not header.interleaved:
-        return source
-    axes = header.plane_axes[:-1] + (letter or header.axes[-1]) + "YX"
-    planes = (plane for frame in source.frames for plane in header.as_planes(frame))
-    return Source(replace(header, shape=header.planes_shape, axes=axes), planes)
+        return header
+    axes = header.axes[:-3] + (letter or header.axes[-1]) + "YX"
+    return replace(header, shape=header.planes_shape, axes=axes)
+
+
+def planar(image: Stream, letter: str = "") -> Stream:
+    header, frames = image
+    if not header.interleaved:
+        return image
+    planes = (plane for frame in frames for plane in header.as_planes(frame))
+    return Stream(planar_header(header, letter), planes)
+
+
+def by_planes(source: Source, header: Header) -> Source:
+    """The same planes in the same order, as the frames of another header."""
+    leading = source.header.planes_shape[:-2]
+
+    def plane(number: int) -> np.ndarray:
+        return source.plane(tuple(map(int, np.unravel_index(number, leading))))
+
+    return Source(header, Frames(header, plane))
 
 
 def reframed(source: Source, header: Header) -> Source:
     """The same array under a header of the same shape, which may cut it into other frames."""
-
-    def frames() -> Iterator[np.ndarray]:
-        yield from frames_of(assemble(source.frames, source.header), header)
-
-    same = header.frame_shape == source.header.frame_shape
-    return Source(header, source.frames if same else frames())
+    if header.frame_shape == source.header.frame_shape:
+        return Source(header, source.frames)
+    whole = cache(lambda: assemble(source.frames, source.header))
+    return Source(header, Frames(header, lambda number: frames_of(whole(), header)[number]))

@@ -11,7 +11,7 @@ import numpy as np
 from .._atomic import atomic_path
 from ..errors import InputError
 from .formats import FORMATS, module_of, output_format
-from .source import Header, Image, Source, frames_of, stack_axes
+from .source import Header, Image, Stream, frames_of, stack_axes
 
 # The metadata that mean the same in every format.
 _PORTABLE = ("alpha", "pixel_sizes", "channels", "name", "unit")
@@ -61,7 +61,7 @@ def _rounding_notes(path: Path, kind: str, tally: Counter) -> list[str]:
     return notes
 
 
-def _stacked(path: Path, images: Sequence[Source]) -> Source:
+def _stacked(path: Path, images: Sequence[Stream]) -> Stream:
     """Several images along a new axis of positions."""
     first = images[0].header
     if any((h.shape, h.axes) != (first.shape, first.axes) for h, _ in images):
@@ -70,12 +70,12 @@ def _stacked(path: Path, images: Sequence[Source]) -> Source:
             ".tif, or choose one with input.image"
         )
     header = replace(first, shape=(len(images), *first.shape), axes="R" + first.axes)
-    return Source(header, (frame for image in images for frame in image.frames))
+    return Stream(header, (frame for image in images for frame in image.frames))
 
 
 def write_images(
     path: Path,
-    images: Sequence[Source],
+    images: Sequence[Stream],
     history: Sequence[str] = (),
     dtype: str = "float32",
     source: Path | None = None,
@@ -103,7 +103,7 @@ def write_images(
             metadata = {key: metadata[key] for key in _PORTABLE if key in metadata}
         stored = result_dtype(header, dtype)
         header = Header(header.shape, header.axes, {**metadata, "format": own}, stored)
-        prepared.append(Source(header, _converted(frames, stored, tally)))
+        prepared.append(Stream(header, _converted(frames, stored, tally)))
     with atomic_path(path) as partial:
         notes += module_of(kind).write(partial, prepared, history) or ()
     if tally or FORMATS[kind].holds == "integers":
@@ -115,7 +115,7 @@ def write_frames(
     path: Path, header: Header, frames: Iterable[np.ndarray], history: Sequence[str] = ()
 ) -> list[str]:
     """`write_images` for one image of float32."""
-    return write_images(path, [Source(header, iter(frames))], history)
+    return write_images(path, [Stream(header, frames)], history)
 
 
 def write_image(path: str | os.PathLike[str], data: np.ndarray, like: Image | None = None) -> None:

@@ -67,6 +67,10 @@ def test_other_series_are_named_and_can_be_chosen(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.tif", ome=True) as file:
         file.write(stack(2), metadata={"axes": "ZYX", "Name": "first"})
         file.write(stack(1)[0, :9], metadata={"Name": "second", "PhysicalSizeX": 2.0})
+    result = run("denoise", tmp_path / "a.tif", tmp_path / "b.tif", *QUICK)
+    assert "second" in result.output and "input.image" in result.output
+    assert pa.read_image(tmp_path / "b.tif[first]").axes == "ZYX"
+    assert pa.read_image(tmp_path / "b.tif[second]").metadata["pixel_sizes"] == {"X": (2, "µm")}
     [note] = pa.read_image(tmp_path / "a.tif").metadata["notes"]
     assert "second" in note and "input.image" in note
     image = pa.read_image(tmp_path / "a.tif", "second")

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from astropy.io import fits
 
 from ...config import InputConfig
 from ...errors import InputError
-from ..source import Header, Source
+from ..source import Frames, Header, Source
 
 _POSITIONS = (("X", "Y"), ("RA", "DEC"), ("L", "B"), ("GLON", "GLAT"), ("DETX", "DETY"))
 _ENERGIES = ("ENERGY", "PI", "PHA")
@@ -159,9 +158,9 @@ def binned(hdu: Any, own: fits.Header, wanted: InputConfig) -> Source:
         inside, band = _in_band(hdu, wanted.energy_band)
         kept &= inside
 
-    def frames() -> Iterator[np.ndarray]:
+    def frame(_: int) -> np.ndarray:
         counts = np.histogram2d(y[kept], x[kept], (height, width), ((0, height), (0, width)))[0]
-        yield counts.astype(np.int32)
+        return counts.astype(np.int32)
 
     cards = fits.Header(
         [c for c in own.copy(strip=True).cards if not _TABLE_CARDS.fullmatch(c.keyword)]
@@ -176,5 +175,5 @@ def binned(hdu: Any, own: fits.Header, wanted: InputConfig) -> Source:
         f"{height:,} x {width:,} pixels of {grid.bin}{band}; "
         "input.bin_size and input.energy_band change that"
     )
-    metadata = {"header": cards, "notes": [note]}
-    return Source(Header((height, width), "YX", metadata, np.dtype(np.int32)), frames())
+    header = Header((height, width), "YX", {"header": cards, "notes": [note]}, np.dtype(np.int32))
+    return Source(header, Frames(header, frame))

@@ -15,7 +15,7 @@ from astropy.io import fits
 from ...config import InputConfig, LimitsConfig
 from ...errors import InputError
 from ..formats import GZIP
-from ..source import Header, Part, Source, check_size
+from ..source import Frames, Header, Part, Source, check_size
 from . import events
 from .cards import DISTORTION_TABLES, axes_of, companions, described, inherited, quietly, sound
 
@@ -82,14 +82,15 @@ def _physical(raw: np.ndarray, cards: fits.Header) -> np.ndarray:
 
 
 def _image(hdu: Any, cards: fits.Header) -> Source:
-    def frames() -> Iterator[np.ndarray]:
-        for index in np.ndindex(hdu.shape[:-2]):
-            with quietly():
-                raw = hdu.section[(*index, *[slice(None)] * len(hdu.shape[-2:]))]
-            yield _physical(np.asarray(raw).reshape(hdu.shape[-2:]), cards)
+    axes, metadata = axes_of(cards, len(hdu.shape)), {"header": cards, "guessed_z": True}
+    header = Header(tuple(hdu.shape), axes, metadata, _stored_dtype(cards))
 
-    axes = axes_of(cards, len(hdu.shape))
-    return Source(Header(tuple(hdu.shape), axes, {"header": cards}, _stored_dtype(cards)), frames())
+    def frame(number: int) -> np.ndarray:
+        with quietly():
+            raw = hdu.section[(*header.frame_index(number), *[slice(None)] * len(hdu.shape[-2:]))]
+        return _physical(np.asarray(raw).reshape(hdu.shape[-2:]), cards)
+
+    return Source(header, Frames(header, frame))
 
 
 def _open(

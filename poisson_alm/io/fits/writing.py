@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from ...errors import InputError
-from ..source import Header, Source, assemble, planar
+from ..source import Header, Stream, assemble, planar
 from .cards import axis_type, printable, quietly
 
 # Cards that describe the input's bytes or its place in the file.
@@ -63,7 +63,7 @@ def _blanked(frames: Iterable[np.ndarray], cards: fits.Header) -> Iterator[np.nd
         yield frame
 
 
-def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> None:
+def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
     [(header, frames)] = map(planar, images)  # FITS has no interleaved colour
     with quietly():
         cards, tables = _cards(header, history), header.metadata.get("tables", [])

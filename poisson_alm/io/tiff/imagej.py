@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..source import Header, Source, planar
+from ..source import Frames, Header, Source, by_planes, planar_header
 from ..units import steps
 
 # Entries that tifffile writes itself, from the shape.
@@ -22,7 +22,7 @@ def interpreted(source: Source, stored: dict[str, Any]) -> Source:
         kept = {key: value for key, value in kept.items() if key not in _SIGNED}
         kept |= {k: kept[k] - 32768 for k in ("min", "max") if isinstance(kept.get(k), int | float)}
         header = replace(header, dtype=np.dtype(np.int16))
-        frames = ((frame ^ np.uint16(32768)).view(np.int16) for frame in frames)
+        frames = Frames(header, lambda n: (source.frames[n] ^ np.uint16(32768)).view(np.int16))
     elif "cf" in kept:
         header = header.with_notes(
             "its values are read as stored, without ImageJ's calibration curve"
@@ -36,7 +36,8 @@ def interpreted(source: Source, stored: dict[str, Any]) -> Source:
         sizes[axis] = (length / pixels, kept.get(f"{axis.lower()}unit", unit))
     header = header.with_metadata(imagej=kept, pixel_sizes=header.pixel_sizes | steps(sizes))
     if header.axes.endswith("YXS") and "C" not in header.axes and header.dtype.itemsize > 1:
-        header, frames = planar(Source(header.with_metadata(alpha=()), frames), "C")
+        channels_first = planar_header(header.with_metadata(alpha=()), "C")
+        header, frames = by_planes(Source(header, frames), channels_first)
     labels = kept.get("Labels")
     if "C" in header.axes and isinstance(labels, list):
         channels = labels[: header.shape[header.axes.index("C")]]

@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -18,7 +18,7 @@ import tifffile
 from ...config import InputConfig, LimitsConfig
 from ...errors import InputError
 from ..formats import how_to_convert
-from ..source import Header, Part, Source, is_result
+from ..source import Frames, Header, Part, Source, is_result
 from ..units import steps
 from . import imagej, ome
 
@@ -98,24 +98,31 @@ def _page_metadata(file: tifffile.TiffFile, page: Any) -> dict[str, Any]:
     return {**metadata, "pixel_sizes": steps(sizes)}
 
 
-def _frames(file: tifffile.TiffFile, series: Any, header: Header) -> Iterator[np.ndarray]:
+def _frames(file: tifffile.TiffFile, series: Any, header: Header) -> Frames:
     shape, size = header.frame_shape, math.prod(header.frame_shape)
-    if series.dataoffset is not None:  # one block of raw values, which may have a single page
+    across_pages = series.keyframe.size % size  # channels last, in pages that cut across the frames
+
+    def raw(number: int) -> np.ndarray:  # one block of values, which may have a single page
         dtype = series.dtype.newbyteorder(file.byteorder)
-        for number in range(math.prod(header.leading)):
-            file.filehandle.seek(series.dataoffset + number * size * dtype.itemsize)
-            yield file.filehandle.read_array(dtype, size).reshape(shape)
-        return
-    if series.keyframe.size % size:  # channels last, in pages that cut across the frames
-        yield from series.asarray(maxworkers=1).reshape(-1, *shape)
-        return
-    for page in series:
+        file.filehandle.seek(series.dataoffset + number * size * dtype.itemsize)
+        return file.filehandle.read_array(dtype, size).reshape(shape)
+
+    @lru_cache(1)
+    def decoded(number: int) -> np.ndarray:
+        page = series if across_pages else series[number]
         if page is None:
             raise ValueError("a plane that its header lists is missing")
-        ends = np.add(page.dataoffsets, page.databytecounts)
-        if ends.max(initial=0) > file.filehandle.size:
-            raise ValueError("the file ends before its data do")
-        yield from page.asarray(maxworkers=1).reshape(-1, *shape)
+        if not across_pages:
+            ends = np.add(page.dataoffsets, page.databytecounts)
+            if ends.max(initial=0) > file.filehandle.size:
+                raise ValueError("the file ends before its data do")
+        return page.asarray(maxworkers=1).reshape(-1, *shape)
+
+    def paged(number: int) -> np.ndarray:
+        page, within = (0, number) if across_pages else divmod(number, series.keyframe.size // size)
+        return decoded(page)[within]
+
+    return Frames(header, paged if series.dataoffset is None else raw)
 
 
 def _open(file: tifffile.TiffFile, series: Any, from_ome: dict[str, Any]) -> Source:
@@ -158,7 +165,7 @@ def _is_movie(every: list[Any]) -> bool:
 def _movie(file: tifffile.TiffFile) -> Source:
     frame = _open(file, file.series[0], {}).header
     header = replace(frame, shape=(len(file.series), *frame.shape), axes="I" + frame.axes)
-    return Source(header, (next(_frames(file, series, frame)) for series in file.series))
+    return Source(header, Frames(header, lambda n: _frames(file, file.series[n], frame)[0]))
 
 
 def _is_overview(series: Any) -> bool:

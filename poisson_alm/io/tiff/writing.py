@@ -11,35 +11,35 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..source import Header, Source, planar
+from ..source import Header, Stream, planar
 from . import imagej, ome
 
 # An image as a dialect lays it out, and the metadata that describe it there.
-Dialect = Callable[[Source], tuple[Source, dict[str, Any]]]
+Dialect = Callable[[Stream], tuple[Stream, dict[str, Any]]]
 
 _CLASSIC_SIZE = 2**32 - 2**25
 
 
-def _imagej(image: Source) -> tuple[Source, dict[str, Any]]:
+def _imagej(image: Stream) -> tuple[Stream, dict[str, Any]]:
     entries = imagej.entries(image.header)
     if image.header.interleaved and image.header.dtype != np.uint8:  # its RGB has 8 bits only
         image, entries = planar(image, "C"), {"mode": "composite", **entries}
     axes = image.header.axes.replace("I", "T" if "Z" in image.header.axes else "Z")
-    return Source(replace(image.header, axes=axes), image.frames), entries
+    return Stream(replace(image.header, axes=axes), image.frames), entries
 
 
-def _bare_ome(image: Source) -> tuple[Source, dict[str, Any]]:
+def _bare_ome(image: Stream) -> tuple[Stream, dict[str, Any]]:
     header, frames = image if image.header.axes.endswith("S") else planar(image)
     shape, axes = ome.layout(header)
-    return Source(replace(header, shape=shape, axes=axes), frames), ome.entries(header)
+    return Stream(replace(header, shape=shape, axes=axes), frames), ome.entries(header)
 
 
-def _ome(image: Source) -> tuple[Source, dict[str, Any]]:
+def _ome(image: Stream) -> tuple[Stream, dict[str, Any]]:
     laid_out, entries = _bare_ome(image)
     return laid_out, entries | image.header.metadata.get("ome", {})
 
 
-def _plain(image: Source) -> tuple[Source, dict[str, Any]]:
+def _plain(image: Stream) -> tuple[Stream, dict[str, Any]]:
     metadata = image.header.metadata
     entries = dict(metadata.get("shaped", {}))
     if metadata.get("name"):
@@ -49,7 +49,7 @@ def _plain(image: Source) -> tuple[Source, dict[str, Any]]:
     return image, entries
 
 
-def _dialects(path: Path, images: Sequence[Source]) -> list[Dialect]:
+def _dialects(path: Path, images: Sequence[Stream]) -> list[Dialect]:
     """Best first."""
     metadata = images[0].header.metadata
     named_ome = ".ome." in path.name.lower()
@@ -83,7 +83,7 @@ def _page_options(header: Header) -> dict[str, Any]:
     return options
 
 
-def _write(target: Any, images: Sequence[Source], dialect: Dialect, software: str) -> None:
+def _write(target: Any, images: Sequence[Stream], dialect: Dialect, software: str) -> None:
     size = sum(
         h.dtype.itemsize * math.prod(h.shape) + 512 * math.prod(h.leading) for h, _ in images
     )
@@ -105,13 +105,13 @@ def _write(target: Any, images: Sequence[Source], dialect: Dialect, software: st
             )
 
 
-def _holds(dialect: Dialect, images: Sequence[Source]) -> bool:
+def _holds(dialect: Dialect, images: Sequence[Stream]) -> bool:
     """A rehearsal with tiny frames, since tifffile objects to some metadata only at the end."""
 
-    def tiny(header: Header) -> Source:
+    def tiny(header: Header) -> Stream:
         frame = (*(min(side, 5) for side in header.frame_shape[:2]), *header.frame_shape[2:])
         zeros = (np.zeros(frame, header.dtype) for _ in np.ndindex(header.leading))
-        return Source(replace(header, shape=(*header.leading, *frame)), zeros)
+        return Stream(replace(header, shape=(*header.leading, *frame)), zeros)
 
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -121,7 +121,7 @@ def _holds(dialect: Dialect, images: Sequence[Source]) -> bool:
     return True
 
 
-def write(path: Path, images: Sequence[Source], history: Sequence[str]) -> list[str]:
+def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> list[str]:
     dialects = _dialects(path, images)
     chosen = next((dialect for dialect in dialects[:-1] if _holds(dialect, images)), _plain)
     _write(path, images, chosen, history[0] if history else "poisson_alm")
