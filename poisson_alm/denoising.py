@@ -109,16 +109,20 @@ def repair(
     exposure: MapLike = None,
     background: MapLike = None,
     mask: MapLike = None,
+    weighted: bool = False,
 ) -> Result:
     """The image nearest to the candidate, in squared error, that the counts do not contradict.
 
-    A consistent candidate comes back unchanged. If the truth passes the tests, the projection is
-    no farther from it than the candidate. The other arguments are those of `denoise`.
+    A candidate that passes every test, those on any padding too, comes back unchanged but for
+    rounding to the result's dtype. If the truth passes the tests, the projection is no farther
+    from it than the candidate. The other arguments are those of `denoise`.
 
     Args:
         candidate: an image in the counts' shape and units, or a callable that makes one from
             them. An `nn.Module` gets a (B, C, H, W) tensor, with C = 1 unless the counts have
             four axes; another callable gets a floating-point copy of the counts.
+        weighted: divide each pixel's squared error by its noise variance, both in "nearest" and
+            in "no farther". A bright source's correction then stays off the sky around it.
     """
     settings = load_config(config)
     counts = arrays.images(counts, "counts", settings)
@@ -128,7 +132,8 @@ def repair(
     candidate = _estimate(candidate, counts) if callable(candidate) else candidate
     candidate = arrays.numeric(candidate, "the candidate")
     check_same_shape(counts.shape, candidate.shape)
-    return _solve_all(counts, candidate, Job(settings, detector, arrays.result_dtype(counts)))
+    job = Job(settings, detector, arrays.result_dtype(counts), weighted=weighted)
+    return _solve_all(counts, candidate, job)
 
 
 @torch.no_grad()

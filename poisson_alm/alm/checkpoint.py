@@ -38,7 +38,12 @@ def check_format(stored: Any) -> None:
 
 def save(stored: dict[str, Any], path: Path) -> None:
     with atomic_path(path) as partial:
-        torch.save(stored, partial)
+        try:
+            torch.save(stored, partial)
+        except RuntimeError as error:  # torch's writer reports a failed write without its errno
+            raise OSError(
+                f"cannot write the checkpoint {path}: is the disk full, or the folder read-only?"
+            ) from error
 
 
 def load(path: Path, device: torch.device) -> Any:

@@ -105,6 +105,13 @@ class AugmentedLagrangianLoss(nn.Module):
         """Called with f(x) and g(x) after each multiplier update; it may change the constraints."""
         return Review(multipliers, None, {})
 
+    def resume(self, x: Tensor, history: list[dict[str, float]]) -> bool | None:
+        """Called after loading a checkpoint, whose settings may have differed: is this converged?
+
+        None leaves the verdict to the test on V.
+        """
+        return None
+
 
 def inequality_term(g: Tensor, v: Tensor, penalty: float) -> Tensor:
     """sum(max(0, v + rho g)^2 - v^2) / (2 rho), in a form that does not cancel for large v."""

@@ -33,7 +33,7 @@ def own_mode() -> Iterator[None]:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
+def uninterrupted() -> Iterator[None]:
     """Hold Ctrl-C back while the state and the loss change together."""
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
@@ -114,7 +114,7 @@ class ALMTrainer:
                     state.solver,
                 )
             )
-            with _uninterrupted():
+            with uninterrupted():
                 self.state = self._advance(solution, estimates)
                 self._random_state = generator.get_state()
         for callback in self.callbacks:
@@ -153,7 +153,7 @@ class ALMTrainer:
         }
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
-        """Go on from a `state_dict`. A higher `max_iterations` reopens a run that hit the limit."""
+        """Go on from a `state_dict`. A higher limit or a tighter tolerance reopens a run."""
         files.check_format(stored)
         if stored["problem"] != self._problem_id or not all(
             math.isclose(a, b, rel_tol=1e-6, abs_tol=1e-12)
@@ -162,10 +162,14 @@ class ALMTrainer:
             raise CheckpointError(
                 "the checkpoint is from other data or another problem: delete it or name another"
             )
+        state = ALMState.from_dict(stored["state"])
         with own_mode():
             self.loss.load_state_dict(stored["loss"])
-        state = ALMState.from_dict(stored["state"])
-        if state.status in (Status.RUNNING, Status.ITERATION_LIMIT):
+            converged = self.loss.resume(state.x, state.history)
+        if converged is None and state.history:
+            converged = state.history[-1]["error"] <= self.settings.tolerance
+        reopened = state.status is Status.CONVERGED and not converged
+        if reopened or state.status in (Status.RUNNING, Status.ITERATION_LIMIT):
             state = replace(state, status=self._limit_status(state.iteration))
         self.state = state
         self._random_state = stored["random_state"].cpu()

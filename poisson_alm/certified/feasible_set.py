@@ -1,5 +1,6 @@
 """The images that the photons allow, as far as the output's number format can hold them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,13 +18,17 @@ from ..multiscale.scan import Scan, scan
 from ..multiscale.working_set import WorkingSet
 
 
+def _far_above(extent: Tensor) -> float:
+    return 1e3 * float(extent.norm())
+
+
 @dataclass(frozen=True, eq=False)
 class FeasibleSet:
     """All u >= floor whose expected counts pass every region's test.
 
     `dithered` rounding is for projections. They shift a region's pixels alike, so rounding to
     nearest would move them all one way, and their sum with them. Other objectives would pay for
-    the roughness.
+    the roughness. `ceiling` is the objective's: see `SplitObjective.ceiling`.
     """
 
     observation: Observation
@@ -32,6 +37,7 @@ class FeasibleSet:
     storage: Storage = Storage()
     floor: Tensor | float = 0.0
     dithered: bool = False
+    ceiling: Callable[[Tensor], float] = _far_above
 
     @cached_property
     def box(self) -> Box:
@@ -53,9 +59,20 @@ class FeasibleSet:
             high = bound(self._around(counts), radius, True, variance)
             high = high + self._around(-observation.expected(lower))
         upper = observation.image_for(high)
-        if observation.exposure is not None:
-            upper = torch.where(observation.exposure > 0, upper, upper.max())
+        if bool(self.unseen.any()):
+            extent = torch.maximum(upper, -lower).masked_fill(self.unseen, 0.0)
+            upper = upper.masked_fill(self.unseen, self.ceiling(extent))
         return Box(lower, upper.clamp(min=lower))
+
+    @cached_property
+    def unseen(self) -> Tensor:
+        """The pixels that no test sees: missing ones, and corners that no disc reaches."""
+        regions, exposure = self.regions, self.observation.exposure
+        unseen = torch.ones_like(self.observation.counts, dtype=torch.bool)
+        rows, columns = regions.positions[0] - 1
+        for top, left, height, width in regions.footprints[0].boxes:
+            unseen[top : top + height + rows, left : left + width + columns] = False
+        return unseen if exposure is None else unseen | (exposure == 0)
 
     def _around(self, plane: Tensor) -> Tensor:
         """The sum of the positive values in all the smallest regions that hold each pixel."""
@@ -99,8 +116,23 @@ class FeasibleSet:
         return 0.99 * ((0.7548776662 * rows[:, None] + 0.5698402910 * columns).frac() - 0.5)
 
     def scan(self, image: Tensor, level: float = 1.0, sign: int = 0) -> Scan:
+        """The last scan is remembered: the same image is often asked about twice in a row."""
         expected = self.observation.expected(image).clamp(min=self.observation.least_expected)
-        return scan(self.observation, expected, self.regions, self.thresholds, level, sign)
+        last = self._last_scan.get((level, sign))
+        if last is None or not torch.equal(last[0], expected):
+            found = scan(self.observation, expected, self.regions, self.thresholds, level, sign)
+            last = self._last_scan[level, sign] = expected, found
+        return last[1]
+
+    @cached_property
+    def _last_scan(self) -> dict[tuple[float, int], tuple[Tensor, Scan]]:
+        return {}
+
+    def passes(self, image: Tensor) -> bool:
+        """`audit`'s verdict, which knows no floor but that of the expected counts."""
+        observation = self.observation
+        possible = bool((observation.expected(image) >= observation.least_expected).all())
+        return possible and not self.scan(image).violated
 
     def working_set(self) -> WorkingSet:
         return WorkingSet(self.observation, self.regions, self.thresholds)

@@ -56,6 +56,7 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
             self._offer(start)
             self._raise_bound(start, nothing, nothing)
         self._revise(found.worst, nothing, nothing)
+        self._feasible_start = self.best
 
     def gap(self, value: float) -> float | None:
         """The relative duality gap of a feasible image with this objective."""
@@ -77,8 +78,7 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
             active = self._revise(found.worst, active, g)
             self._set_margin(x, active, value)
             if not self.has_bound:  # f of a settled iterate stands in for the bound
-                settled = abs(value - self.last_value) <= 0.1 * self.tolerance * self._size(value)
-                self.lower_bound, self.last_value = value if settled else -math.inf, value
+                self.lower_bound, self.last_value = self._if_settled(value, self.last_value), value
             if self._close(value) and not bool((rows.violation(x) > 0.5).any()):
                 settled_image = settle(self.feasible, x, rows)
                 if self._close(float(self.objective(settled_image))):
@@ -89,6 +89,20 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
             figures["lower_bound"] = self.lower_bound
         solvable = self.feasible.holds_centre or self.best is not None
         return Review(multipliers._replace(inequality=active), self.converged, figures, solvable)
+
+    def resume(self, x: Tensor, history: list[dict[str, float]]) -> bool:
+        values = [math.inf] + [record["objective"] for record in history]
+        if not self.has_bound:
+            if len(values) > 1:  # it may have settled under a looser tolerance
+                self.lower_bound = self._if_settled(values[-1], values[-2])
+        elif not math.isclose(float(self.objective(x)), values[-1], rel_tol=1e-12):
+            # An estimate differs a little from CPU to CPU. Feasible images and multipliers still
+            # serve, but the figures are another objective's.
+            known = [image for image in (self.best, self._feasible_start) if image is not None]
+            self.lower_bound, self.rounding, self.best_value = 0.0, 0.0, math.inf
+            for image in known:
+                self._offer(image)
+        return self.converged
 
     def certify(self, x: Tensor) -> tuple[Tensor, int]:
         """The best feasible image, trying this one too, and the regions that it violates."""
@@ -109,6 +123,10 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
 
     def _size(self, value: float) -> float:
         return max(abs(value), _NEGLIGIBLE * self.rough_value, 1e-300)
+
+    def _if_settled(self, value: float, before: float) -> float:
+        settled = abs(value - before) <= 0.1 * self.tolerance * self._size(value)
+        return value if settled else -math.inf
 
     def _close(self, value: float) -> bool:
         return value - self.lower_bound <= max(self.tolerance * self._size(value), self.rounding)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._kernels import has_kernels
 from ..alm import Solution, Subproblem
-from ..multiscale.observation import Observation, expected_counts
 from ..objectives.splitting import Dual, Metric, SplitObjective
 from . import primal_dual_kernels as kernels
 from .loss import WorkingSetLoss
@@ -56,7 +55,8 @@ class PrimalDualSolver:
         if loss.converged:
             return Solution(x, multipliers=problem.multipliers, state=problem.state)
         rows, observation = loss.inequalities, loss.feasible.observation
-        metric = loss.objective.metric(x, _noise(observation, x), 1 / observation.mean_exposure)
+        noise = observation.variance(x, dark=1e-5, least_exposure=0.05).sqrt_()
+        metric = loss.objective.metric(x, noise, 1 / observation.mean_exposure)
         correction = problem.state.get("correction", 1.0)
         scale = metric.scale * correction
         dual = loss.objective.dual(problem.state.get("dual"), x, scale)
@@ -92,18 +92,6 @@ class PrimalDualSolver:
             multipliers=problem.multipliers._replace(inequality=multipliers),
             state={"dual": dual.variable, "correction": correction},
         )
-
-
-def _noise(observation: Observation, image: Tensor) -> Tensor:
-    """Each pixel's standard deviation in image units; a missing one gets the mean exposure."""
-    exposure, mean = observation.exposure, observation.mean_exposure
-    if exposure is not None:
-        exposure = torch.where(exposure > 0, exposure.clamp(min=0.05 * mean), mean)
-    variance = expected_counts(image, exposure, observation.background).clamp(min=0) + 1e-5
-    if observation.read_variance is not None:
-        variance += observation.read_variance
-    noise = variance.sqrt()
-    return noise if exposure is None else noise / exposure
 
 
 def _step_sizes(problem: Subproblem, loss: WorkingSetLoss, metric: Metric, scale: Tensor) -> Steps:

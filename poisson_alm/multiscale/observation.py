@@ -120,6 +120,20 @@ class Observation:
         """The expected counts of an image."""
         return expected_counts(image, self.exposure, self.background)
 
+    def variance(self, image: Tensor, dark: float, least_exposure: float) -> Tensor:
+        """Each pixel's noise variance, in the image's units squared, if this image were true.
+
+        `dark` is added, in counts squared. No pixel is taken to have less than `least_exposure`
+        times the mean exposure, and a missing one has the mean.
+        """
+        exposure, mean = self.exposure, self.mean_exposure
+        if exposure is not None:
+            exposure = torch.where(exposure > 0, exposure.clamp(min=least_exposure * mean), mean)
+        variance = expected_counts(image, exposure, self.background).clamp(min=0) + dark
+        if self.read_variance is not None:
+            variance += self.read_variance
+        return variance if exposure is None else variance / exposure.square()
+
     def image_for(self, expected: Tensor, missing: float = 0.0) -> Tensor:
         """The image with these expected counts, and `missing` where there is no exposure."""
         signal = expected if self.background is None else expected - self.background

@@ -43,9 +43,10 @@ def _neighbourhoods(regions: RegionSystem) -> tuple[np.ndarray, np.ndarray, np.n
     return np.argsort(group_of, kind="stable"), starts, np.clip(groups // 2 - 2, 1, 5)
 
 
-def _rounding_error(expected: Tensor) -> float:
-    """A bound on the error of a box's sum from this image's summed-area table."""
-    return 4 * (sum(expected.shape) + 2) * 2.0**-53 * float(torch.linalg.vector_norm(expected, 1))
+def rounding_error(table: Tensor, image: Tensor | None = None) -> float:
+    """A bound on the error of a box's sum from a table. Give the image too if it is signed."""
+    total = table[-1, -1] if image is None else torch.linalg.vector_norm(image, 1)
+    return 4 * sum(table.shape[-2:]) * 2.0**-53 * float(total)
 
 
 def capped(observation: Observation, expected: Tensor, thresholds: np.ndarray) -> Tensor:
@@ -81,13 +82,14 @@ def scan(
     if not has_kernels(expected):
         return _scan_torch(observation, expected, regions, thresholds, level, sign)
     pixels = expected.contiguous().numpy()
+    table = table_kernels.summed_area_table(pixels)
     variances = observation.variance_tables
     arguments = (
         observation.count_tables.numpy(),
         None if variances is None else variances.numpy(),
-        table_kernels.summed_area_table(pixels),
+        table,
         pixels,
-        _rounding_error(expected),
+        rounding_error(torch.from_numpy(table), expected),
         regions.boxes,
         regions.box_starts,
         regions.positions,
@@ -142,7 +144,7 @@ def _test_scale(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The sums m, the verdicts, and the divergence / radius for one scale."""
     footprint = layer.footprint
-    error = _rounding_error(expected) * len(footprint.boxes)
+    error = rounding_error(table, expected) * len(footprint.boxes)
     least = z.new_zeros(()) if v is None else torch.where(v > 0, -torch.inf, 0.0)
     m = layer.sums(table).clamp_(min=least)
     low, high = (m - error).clamp(min=least), m + error

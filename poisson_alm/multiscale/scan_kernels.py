@@ -25,12 +25,18 @@ def _unproven(z: float, m: float, limit: float, error: float) -> bool:
 
 @finite_kernel
 def _screen(
-    z: np.ndarray, m: np.ndarray, count: int, limit: float, error: float, suspect: np.ndarray
+    z: np.ndarray,
+    m: np.ndarray,
+    count: int,
+    limit: float,
+    error: float,
+    sign: int,
+    suspect: np.ndarray,
 ) -> bool:
-    """Flag the regions that need a closer look."""
+    """Flag the regions on this side, or on either for 0, that need a closer look."""
     found = False
     for x in range(count):
-        flag = _unproven(z[x], m[x], limit, error)
+        flag = _unproven(z[x], m[x], limit, error) & ((m[x] - z[x]) * sign >= 0)
         suspect[x] = flag
         found |= flag
     return found
@@ -44,6 +50,7 @@ def _screen_noisy(
     count: int,
     limit: float,
     error: float,
+    sign: int,
     suspect: np.ndarray,
 ) -> bool:
     """`_screen` with a read variance of v or more.
@@ -56,6 +63,7 @@ def _screen_noisy(
         y, mean, variance = z[x], m[x], v[x]
         distance = abs(y - mean) + error
         flag = distance * distance > limit * (variance + max(min(y, mean - error), 0.0))
+        flag &= (mean - y) * sign >= 0
         flag &= (
             (mean < -error)
             | ((y < 0) & (y * y > (limit - 2 * (mean + error)) * variance))
@@ -144,10 +152,10 @@ def scan_band(
                 exact_row_sums(count_tables, boxes, y, count, z)
                 row_sums(table, boxes, y, count, m)
                 if variance_tables is None:
-                    flagged = _screen(z, m, count, reported, error, suspect)
+                    flagged = _screen(z, m, count, reported, error, sign, suspect)
                 else:
                     row_sums(variance_tables[0], boxes, y, count, v)
-                    flagged = _screen_noisy(z, m, v, count, reported, error, suspect)
+                    flagged = _screen_noisy(z, m, v, count, reported, error, sign, suspect)
                 if not flagged:
                     continue
                 row = cell_starts[group] + ((y - first) >> shift_y) * ((width >> shift_x) + 1)
@@ -155,7 +163,7 @@ def scan_band(
                     if words[word] == 0:
                         continue
                     for x in range(8 * word, 8 * word + 8):
-                        if not suspect[x] or (m[x] - z[x]) * sign < 0:
+                        if not suspect[x]:
                             continue
                         # Bernstein's lower bound convicts most without a logarithm.
                         gap = max(abs(m[x] - z[x]) - error, 0.0)

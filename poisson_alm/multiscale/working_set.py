@@ -66,6 +66,25 @@ class WorkingSet(nn.Module):
             return torch.from_numpy(table_kernels.spread_corners(corners.numpy()))
         return corners.cumsum(1).cumsum(0)[:-1, :-1]
 
+    def overlaps(self, chosen: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+        """For each pair of chosen rows: the image's sum where both regions lie, and if they meet."""
+        place = torch.full_like(self.rows[:, 0], -1)
+        place[chosen] = torch.arange(len(chosen), device=chosen.device)
+        owner, stride = place[self.owner], self.regions.size[1] + 1
+        first, _, _, last = self.corners[owner >= 0].T
+        top, left = (torch.maximum(at[:, None], at) for at in (first // stride, first % stride))
+        bottom, right = (torch.minimum(at[:, None], at) for at in (last // stride, last % stride))
+        meet, table, owner = (bottom > top) & (right > left), _table(image), owner[owner >= 0]
+        a, b = meet.nonzero(as_tuple=True)
+        top, left, bottom, right = top[a, b], left[a, b], bottom[a, b], right[a, b]
+        boxes = (table[bottom, right] - table[bottom, left]) - (
+            table[top, right] - table[top, left]
+        )
+        sums, pairs = image.new_zeros((len(chosen), len(chosen))), (owner[a], owner[b])
+        met = torch.zeros_like(sums, dtype=torch.bool)
+        met[pairs] = True
+        return sums.index_put_(pairs, boxes, accumulate=True), met
+
     def violation(self, image: Tensor) -> Tensor:
         """g without the margin."""
         return self.sign * (self.sums(self.observation.expected(image)) - self.bound) / self.width

@@ -1,4 +1,4 @@
-"""Squared Euclidean distances."""
+"""Squared distances, Euclidean and weighted."""
 
 from dataclasses import replace
 
@@ -31,8 +31,40 @@ class Distance(SplitObjective):
         return Dual(image.new_zeros(0), (-2 * self.target).to(image).expand_as(image).contiguous())
 
     def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
-        minimiser = (self.target - tilt.slope / 2).clamp(tilt.lower, tilt.upper)
+        minimiser = (self.target - self._shift(tilt.slope)).clamp(tilt.lower, tilt.upper)
         return tilt.offset + float(self(minimiser) + (tilt.slope * (minimiser - tilt.point)).sum())
+
+    def ceiling(self, extent: Tensor) -> float:
+        return max(float(extent.max()), float(self.target.max()))
+
+    def _shift(self, slope: Tensor) -> Tensor:
+        """How far a linear term with this slope moves the minimiser."""
+        return slope / 2
+
+
+class WeightedDistance(Distance):
+    """sum(weights (u - target)^2), for positive weights."""
+
+    weights: Tensor
+
+    def __init__(self, target: Tensor, weights: Tensor):
+        super().__init__(target)
+        self.register_buffer("weights", weights)
+
+    def forward(self, image: Tensor) -> Tensor:
+        return (self.weights * (image - self.target).square()).sum()
+
+    def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
+        # In the variables sqrt(weights) u this is a Euclidean projection with equal steps.
+        return Metric(
+            1 / self.weights, load=0.5, strength=5.0, falloff=0.0, steps=25, curvature=self.weights
+        )
+
+    def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
+        return Dual(image.new_zeros(0), -2 * self.weights * self.target)
+
+    def _shift(self, slope: Tensor) -> Tensor:
+        return slope / (2 * self.weights)
 
 
 class L2(Distance):

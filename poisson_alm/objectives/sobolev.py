@@ -85,6 +85,10 @@ class Sobolev(SplitObjective):
         loss = min(float(_energy(free, 0.25 / weights)), -tilt.minimum(residual))
         return tilt.offset + float((tilt.point * gradient).sum()) / 2 - loss
 
+    def ceiling(self, extent: Tensor) -> float:
+        # A smooth peak overshoots its rim. But u_i^2 <= f(u), and zeros there would cost this.
+        return float(self._weights(extent).max().sqrt() * extent.norm())
+
     def _weights(self, image: Tensor) -> Tensor:
         return _weights(tuple(image.shape[-2:]), self.theta, image.device)
 

@@ -34,7 +34,7 @@ class Metric:
     strength: float
     falloff: float
     steps: int
-    curvature: float = 0.0
+    curvature: Tensor | float = 0.0
     adaptive: bool = False
     averaged: bool = False
 
@@ -83,6 +83,14 @@ class SplitObjective(nn.Module):
     def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
         """A true lower bound on f(u) for all u in the box whose tilt is at most 0."""
         raise NotImplementedError
+
+    def ceiling(self, extent: Tensor) -> float:
+        """A value that some minimiser stays below at the pixels that no test sees.
+
+        `extent` bounds the size of every other pixel, and is 0 at those. The lower bound rests
+        on this. The highest `extent` will do where clipping an image to it never raises f.
+        """
+        return float(extent.max())
 
 
 class NormObjective(SplitObjective):

@@ -81,6 +81,10 @@ class WaveletL1(NormObjective):
     def preimage(self, pull: Tensor) -> Tensor:
         return haar(pull)
 
+    def ceiling(self, extent: Tensor) -> float:
+        # u_i <= f(u), and zeros there would cost this at most.
+        return float(extent.numel() ** 0.5 * extent.norm())
+
     def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         scale = torch.full_like(noise, float(noise.square().mean().sqrt()))
         return Metric(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from ..alm import (
@@ -13,11 +14,12 @@ from ..alm import (
     Status,
     SubproblemSolver,
 )
+from ..alm import checkpoint as files
 from ..alm.loss import TensorMap
 from ..alm.trainer import Callback
 from ..certified.feasible_set import FeasibleSet
 from ..config import SolverConfig
-from .identity import identity
+from .identity import first_release_identity, identity
 from .problem import Problem
 
 
@@ -70,16 +72,34 @@ class Attempt:
         solver: SubproblemSolver,
         settings: ALMSettings,
     ) -> ALMResult:
-        name = "unnamed"
+        name, former = "unnamed", None
         if self.checkpoint:
-            name = identity(self.problem, self.objective, self.solver.kind)
-        return ALMTrainer(
+            name = identity(self.problem, self.solver.kind)
+            former = self._former_iterate(self.checkpoint, name, start.device)
+        trainer = ALMTrainer(
             loss,
-            start,
+            start if former is None else former,
             solver,
             settings,
             seed=self.problem.config.seed,
             callbacks=self.callbacks,
             checkpoint=self.checkpoint,
             problem_id=name,
-        ).fit()
+        )
+        if self.checkpoint and former is not None:
+            trainer.save_checkpoint(self.checkpoint)
+        return trainer.fit()
+
+    def _former_iterate(self, path: Path, name: str, device: torch.device) -> Tensor | None:
+        """The image in a checkpoint that the same call wrote when it meant another problem.
+
+        It is a good start. The multipliers, bounds, history and status do not carry over.
+        """
+        if not path.exists():
+            return None
+        stored = files.load(path, device)
+        files.check_format(stored)
+        if stored["problem"] == name:
+            return None
+        is_former = stored["problem"] == first_release_identity(self.problem, self.solver.kind)
+        return stored["state"]["x"] if is_former else None

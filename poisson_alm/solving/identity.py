@@ -1,24 +1,69 @@
-"""What a checkpoint must agree on. A change here refuses users' checkpoints."""
+"""What a checkpoint must agree on. A change here refuses users' checkpoints.
 
+A problem that the first release solved as we do has the name that it had then. Any other gets
+a new one, and `first_release_identity` recognises the checkpoints that the same call once wrote.
+"""
+
+import hashlib
+import math
+from pathlib import Path
+
+import torch
 from torch import Tensor
 
 from ..alm.checkpoint import digest
-from ..alm.loss import TensorMap
+from ..multiscale import Observation
 from .problem import Problem
 
 
-def identity(problem: Problem, objective: TensorMap, solver: str) -> str:
-    config, observation, storage = problem.config, problem.observation, problem.storage
-    constraints = config.constraints
-    named = f"{config.objective.kind} {config.objective.theta}"
+def identity(problem: Problem, solver: str) -> str:
+    observation, storage = problem.observation, problem.storage
+    later: list[Tensor | str] = [
+        part
+        for part in (storage.gain, storage.offset, observation.read_variance)
+        if isinstance(part, Tensor)
+    ]
+    if problem.projects_estimate:
+        later.append(_estimate_name(problem))
+    if bool(problem.feasible.unseen.any()):
+        later.append("no upper bound on unseen pixels")
+    return _digest(problem, observation, solver, problem.config.objective.kind, *later)
+
+
+def first_release_identity(problem: Problem, solver: str) -> str:
+    """It added the read variance to counts and background, clipped, and rounded up to a grid."""
+    observation = problem.observation
+    counts, background = observation.counts, observation.background
+    if (variance := observation.read_variance) is not None:
+        counts = (counts + variance).clamp(min=0)
+        background = variance if background is None else background + variance
+    grid = min(1.0, 2.0 ** (math.frexp(float(counts.sum()) + 1)[1] - 51))
+    shifted = Observation(torch.ceil(counts / grid) * grid, observation.exposure, background)
+    kind = "nonlocal" if problem.projects_estimate else problem.config.objective.kind
+    return _digest(problem, shifted, solver, kind)
+
+
+def _estimate_name(problem: Problem) -> str:
+    """By its settings and its model's bytes: its values differ in rounding between CPUs."""
+    settings = problem.config.objective.model_dump(exclude_defaults=True, exclude={"kind", "theta"})
+    if model := settings.get("model"):
+        settings["model"] = hashlib.sha256(Path(model).read_bytes()).hexdigest()
+    return f"weighted {sorted(settings.items())} given={problem.estimate is not None}"
+
+
+def _digest(
+    problem: Problem, observation: Observation, solver: str, kind: str, *later: Tensor | str
+) -> str:
+    config, storage, constraints = problem.config, problem.storage, problem.config.constraints
+    named = f"{kind} {config.objective.theta}"
     if problem.objective is not None:
-        value = float(objective(problem.feasible.centre))
+        padded = observation.padded(config.padding)
+        value = float(problem.padded_objective(padded.image_for(padded.counts)))
         named = f"{type(problem.objective).__name__} {value:.8e}"
-    maps = [part for part in (storage.gain, storage.offset) if isinstance(part, Tensor)]
-    scalars = (
-        "map" if isinstance(x, Tensor) else f"{x:.8e}" for x in (storage.gain, storage.offset)
+    gain, offset = (
+        "map" if isinstance(part, Tensor) else f"{part:.8e}"
+        for part in (storage.gain, storage.offset)
     )
-    noise = [] if observation.read_variance is None else [observation.read_variance]
     return digest(
         observation.counts,
         observation.exposure,
@@ -26,7 +71,6 @@ def identity(problem: Problem, objective: TensorMap, solver: str) -> str:
         f"{config.padding} {solver} {named}",
         f"{constraints.form} {constraints.shape} {constraints.sides} {constraints.alpha}",
         f"{constraints.quantile} {constraints.detail}",
-        " ".join([str(storage.dtype), *scalars]),
-        *maps,
-        *noise,
+        f"{storage.dtype} {gain} {offset}",
+        *later,
     )

@@ -24,7 +24,7 @@ from .run import solve
 
 
 class Job(NamedTuple):
-    """What all planes of one array or file share."""
+    """What all planes of one array or file share. `weighted` is that of `repair`."""
 
     config: Config
     detector: Detector
@@ -32,6 +32,7 @@ class Job(NamedTuple):
     objective: TensorMap | None = None
     callbacks: tuple[Callback, ...] = ()
     checkpoint: Path | None = None
+    weighted: bool = False
 
     def solve(
         self,
@@ -60,6 +61,7 @@ class Job(NamedTuple):
                 self.config,
                 storage=reading.storage,
                 objective=objective,
+                weighted=self.weighted,
                 estimate=estimate,
                 callbacks=self.callbacks,
                 checkpoint=self._checkpoint_of(index),

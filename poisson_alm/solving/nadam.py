@@ -2,22 +2,27 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from ..alm import ALMResult, ALMSettings, NAdamSolver
 from ..certified.restoration import restore
+from ..config import SolverConfig
 from ..errors import InputError
 from ..multiscale import MultiscaleConstraints, StochasticLoss
+from ..objectives import Distance
 from ..objectives.splitting import SplitObjective
 from .attempt import Attempt, Outcome
 from .working_set import run_working_set
 
 _PAPER_SETTINGS = ALMSettings(penalty=4.0, tolerance=1e-2, max_iterations=30)
+_PROJECTION_GAP, _PROJECTION_ITERATIONS = 0.01, 30
 
 
 def run_nadam(attempt: Attempt) -> Outcome:
     objective, feasible, restores = attempt.objective, attempt.feasible, attempt.solver.restore
     result = _fit(attempt)
     if restores:
-        image, violated = restore(feasible, result.x)
+        image, violated = _restored(attempt, result.x)
     else:
         image = feasible.storage.rounded(result.x)
         violated = feasible.scan(image).violated
@@ -34,6 +39,24 @@ def run_nadam(attempt: Attempt) -> Outcome:
         violated=violated,
         history=result.history,
     )
+
+
+def _restored(attempt: Attempt, iterate: Tensor) -> tuple[Tensor, int]:
+    """The better of two feasible images near the last iterate, and its violated regions.
+
+    Sweeps correct overlapping regions again and again, which costs much where many are violated,
+    as they are in the KL form. The projection moves the iterate no farther than it must.
+    """
+    projection = replace(
+        attempt,
+        objective=Distance(iterate),
+        solver=SolverConfig(tolerance=_PROJECTION_GAP, max_iterations=_PROJECTION_ITERATIONS),
+        callbacks=(),
+        checkpoint=None,
+    )
+    projected = run_working_set(projection)
+    images = (restore(attempt.feasible, iterate), (projected.image, projected.violated))
+    return min(images, key=lambda pair: (pair[1], float(attempt.objective(pair[0]))))
 
 
 def _fit(attempt: Attempt) -> ALMResult:

@@ -8,13 +8,27 @@ from torch import Tensor
 from ..alm import Status
 from ..certified.feasible_set import FeasibleSet
 from ..certified.restoration import restore
+from ..objectives.distance import WeightedDistance
 from .attempt import Attempt, Outcome
 from .working_set import run_working_set
 
 
-def outshone(feasible: FeasibleSet, darkest: Tensor) -> int:
+def _outshone(feasible: FeasibleSet, darkest: Tensor) -> int:
     """The regions in which even the darkest image expects too many photons."""
     return feasible.scan(darkest, sign=+1).violated
+
+
+def may_have_room(attempt: Attempt) -> bool:
+    """False where even u = 0 is too bright somewhere."""
+    feasible, objective = attempt.feasible, attempt.objective
+    if feasible.holds_centre:
+        return True
+    # An estimate is scanned anyway, and if it is nowhere too bright, 0 is not either.
+    if isinstance(objective, WeightedDistance):
+        signs = feasible.scan(objective.target).worst[:, 3]
+        if objective.target.min() >= 0 and not bool((signs > 0).any()):
+            return True
+    return not _outshone(feasible, torch.zeros_like(feasible.centre))
 
 
 def run_below_zero(attempt: Attempt) -> Outcome:
@@ -38,7 +52,7 @@ def run_below_zero(attempt: Attempt) -> Outcome:
     image = outcome.image.clamp(min=floor)
     if torch.equal(image, outcome.image):
         return unclipped
-    too_bright = outshone(feasible, floor)
+    too_bright = _outshone(feasible, floor)
     if not too_bright:
         restored, violated = restore(replace(feasible, floor=floor), image)
         if not violated:

@@ -1,7 +1,7 @@
 """One plane's problem: the constraints and the objective that a config names."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -18,8 +18,10 @@ from ..detector import Storage
 from ..errors import InputError
 from ..multiscale import Observation, RegionSystem, calibrated_quantile
 from ..objectives import L2, Distance, Sobolev, TotalVariation, WaveletL1
+from ..objectives.distance import WeightedDistance
 from ..objectives.splitting import SplitObjective
 from ..objectives.user import UserObjective
+from ..objectives.weights import noise_weights
 
 _SAMPLING_ERROR = 0.05  # a given quantile this close to the calibrated one keeps the guarantee
 
@@ -54,6 +56,7 @@ class Problem:
     Attributes:
         observation: without padding.
         objective: replaces the config's. A `Distance` has a target without padding.
+        weighted: whether that `Distance` is weighted by the noise, as an estimate's always is.
         estimate: in photons and without padding; replaces the one that the config names.
     """
 
@@ -62,6 +65,7 @@ class Problem:
     _: KW_ONLY
     storage: Storage = Storage()
     objective: TensorMap | None = None
+    weighted: bool = False
     estimate: Tensor | None = None
     callbacks: Sequence[Callback] = ()
     checkpoint: Path | None = None
@@ -78,27 +82,40 @@ class Problem:
     @cached_property
     def feasible(self) -> FeasibleSet:
         regions, quantile, _ = self.calibration
-        return FeasibleSet(
-            self.observation.padded(self.config.padding),
+        feasible = FeasibleSet(
+            self._padded,
             regions,
             regions.thresholds(quantile),
             storage=self.storage.padded(self.config.padding),
             dithered=self.projects_estimate or type(self.objective) is Distance,
         )
+        if isinstance(self.padded_objective, SplitObjective):
+            return replace(feasible, ceiling=self.padded_objective.ceiling)
+        return feasible
 
     def unpadded(self, image: Tensor) -> Tensor:
         (height, width), padding = self.observation.counts.shape, self.config.padding
         return image[padding : padding + height, padding : padding + width]
 
+    @cached_property
     def padded_objective(self) -> TensorMap:
         """What is minimised. For a preset with an estimate, this computes the estimate."""
         objective = self._named_objective() if self.objective is None else self.objective
         if type(objective) is Distance and objective.target.ndim == 2:
             target = self.storage.rounded(objective.target.to(self.observation.counts))
-            return Distance(F.pad(target, (self.config.padding,) * 4))
+            target = F.pad(target, (self.config.padding,) * 4)
+            if not target.square().sum().isfinite():
+                raise InputError("the candidate holds values too large to repair: clip them")
+            if self.weighted or self.projects_estimate:
+                return WeightedDistance(target, noise_weights(self._padded, target))
+            return Distance(target)
         if isinstance(objective, SplitObjective):
             return objective
-        return UserObjective(objective, self.feasible.centre)
+        return UserObjective(objective, self._padded.image_for(self._padded.counts))
+
+    @cached_property
+    def _padded(self) -> Observation:
+        return self.observation.padded(self.config.padding)
 
     def _named_objective(self) -> SplitObjective:
         named = self.config.objective

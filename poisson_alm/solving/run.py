@@ -3,17 +3,32 @@
 from contextlib import nullcontext
 from dataclasses import replace
 
-import torch
+from torch import Tensor
 
 from .._kernels import lending_threads
+from ..objectives import Distance
 from ..objectives.splitting import SplitObjective
 from .attempt import Attempt, Outcome
 from .nadam import run_nadam
-from .no_room import outshone, run_below_zero
+from .no_room import may_have_room, run_below_zero
 from .problem import Problem
 from .working_set import run_working_set
 
 _SOLVERS = {"working_set": run_working_set, "nadam": run_nadam}
+
+
+def _passing_target(attempt: Attempt) -> Tensor | None:
+    """A candidate that passes every test, but that its solver would move.
+
+    It may dip below zero where a background or read noise leaves room, and NAdam would only
+    come near it.
+    """
+    objective = attempt.objective
+    if type(attempt.problem.objective) is not Distance or not isinstance(objective, Distance):
+        return None
+    target = objective.target
+    moved = target.ndim == 2 and (attempt.solver.kind == "nadam" or bool((target < 0).any()))
+    return target if moved and attempt.feasible.passes(target) else None
 
 
 def solve(problem: Problem) -> Outcome:
@@ -22,13 +37,16 @@ def solve(problem: Problem) -> Outcome:
         feasible, solver = problem.feasible, problem.config.solver
         attempt = Attempt(
             problem=problem,
-            objective=problem.padded_objective(),
+            objective=problem.padded_objective,
             feasible=feasible,
             solver=solver,
             callbacks=tuple(problem.callbacks),
             checkpoint=problem.checkpoint,
         )
-        if feasible.holds_centre or not outshone(feasible, torch.zeros_like(feasible.centre)):
+        if (target := _passing_target(attempt)) is not None:
+            lowered = replace(feasible, floor=target.clamp(max=0))
+            return run_working_set(replace(attempt.on_working_set(), feasible=lowered))
+        if may_have_room(attempt):
             outcome = _SOLVERS[solver.kind](attempt)
             unrestored = solver.kind == "nadam" and not solver.restore
             if not outcome.violated or feasible.holds_centre or unrestored:

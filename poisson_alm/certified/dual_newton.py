@@ -1,0 +1,147 @@
+"""Newton's method on the multipliers, for a weighted projection with few active rows.
+
+Regions that share a bright star differ only in a sky that weighs next to nothing, so their rows
+are nearly parallel, and first-order steps take thousands of passes to choose between them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..alm import Box, Solution, Subproblem
+from ..multiscale.working_set import WorkingSet
+from ..objectives.distance import WeightedDistance
+from .loss import WorkingSetLoss
+from .primal_dual import PrimalDualSolver
+
+_STEPS = 20
+_ENTERING = 96  # the most violated rows that one step may take in, at 256 x 256
+_MOST_BOXES = 384  # likewise: beyond this the dense algebra costs more than first-order steps
+_LARGEST_GROWTH = 6  # of both, with the image's side: the matrix has a number for each pair
+_DAMPING = 1e-9  # of the diagonal: above the rounding of a summed-area table
+_BISECTIONS = 24
+
+
+@dataclass(frozen=True)
+class DualNewtonSolver:
+    """Maximises the subproblem's dual, whose minimiser in u is a clamp:
+
+        u(l) = clamp(target - slope(l) / (2 weights)),    gradient = g(u(l)) - (l - v) / rho
+
+    Each step solves the quadratic model over l >= 0, then searches along that direction. Groups
+    of rows that do not overlap do both on their own. Where too many rows are active,
+    `PrimalDualSolver` takes the subproblem.
+
+    Attributes:
+        steps: the most steps for a subproblem; None leaves it to each method.
+    """
+
+    steps: int | None = None
+
+    def solve(self, problem: Subproblem) -> Solution:
+        loss, v, penalty = problem.loss, problem.multipliers.inequality, problem.penalty
+        assert isinstance(loss, WorkingSetLoss) and isinstance(loss.objective, WeightedDistance)
+        if loss.converged:
+            return Solution(problem.start, multipliers=problem.multipliers, state=problem.state)
+        rows, box, target = loss.inequalities, loss.feasible.box, loss.objective.target
+        growth = min(max(math.sqrt(target.numel()) / 256, 1.0), _LARGEST_GROWTH)
+        give, multipliers = 0.5 / loss.objective.weights, v.clone()
+        precision = 0.01 * min(loss.margin, loss.tolerance)
+        free = target - give * rows.slope(multipliers)
+        for _ in range(self.steps or _STEPS):
+            ascent = rows(box(free)) - (multipliers - v) / penalty
+            active = multipliers > 0
+            if not bool((torch.where(active, ascent.abs(), ascent) > precision).any()):
+                break
+            wanted = (active | (ascent > 0)).nonzero().flatten()
+            order = ascent.masked_fill(active, torch.inf)[wanted].argsort(
+                descending=True, stable=True
+            )
+            chosen = wanted[order[: int(active.sum() + _ENTERING * growth)]]
+            crowded = len(wanted) > 8 * _MOST_BOXES * growth
+            if crowded or rows.starts.diff()[chosen].sum() > _MOST_BOXES * growth:
+                return PrimalDualSolver(self.steps).solve(problem)
+            step = _step(rows, box, chosen, multipliers, ascent, free, give, penalty)
+            multipliers = (multipliers + step).clamp_(min=0)
+            free = target - give * rows.slope(multipliers)
+        return Solution(box(free), multipliers=problem.multipliers._replace(inequality=multipliers))
+
+
+def _step(
+    rows: WorkingSet,
+    box: Box,
+    chosen: Tensor,
+    multipliers: Tensor,
+    ascent: Tensor,
+    free: Tensor,
+    give: Tensor,
+    penalty: float,
+) -> Tensor:
+    """One damped Newton step for the chosen rows. `free` is u(l) before its clamp."""
+    from scipy.sparse.csgraph import connected_components
+
+    expose, image = rows.observation.expose, box(free)
+    overlaps, touching = rows.overlaps(chosen, expose(expose(give * (image == free))))
+    factors = (rows.sign / rows.width)[chosen]
+    curvature = (factors[:, None] * overlaps * factors).cpu().numpy()
+    _, groups = connected_components(touching.cpu().numpy(), directed=False)
+    now, gradient = multipliers[chosen].cpu().numpy(), ascent[chosen].cpu().numpy()
+    direction = np.empty_like(now)
+    for group in range(groups.max() + 1):
+        (members,) = np.nonzero(groups == group)
+        block = curvature[np.ix_(members, members)]
+        direction[members] = _model_step(block, now[members], gradient[members], penalty)
+
+    def on_rows(values: np.ndarray) -> Tensor:
+        return torch.zeros_like(multipliers).index_put_(
+            (chosen,), torch.from_numpy(values).to(free)
+        )
+
+    # Along the direction, the dual's slope is linear but for the pixels that meet or leave a wall.
+    push = rows.slope(on_rows(direction))
+    move = give * push
+    kinked = (box(free - move) - image + move * (image == free)).abs_() > 1e-6 * move.abs()
+    covered = rows.spread(on_rows(np.ones_like(now)))
+    kinked = (kinked & (covered > 0)).nonzero(as_tuple=True)
+    owner = (
+        (rows.spread(on_rows(groups.astype(float)))[kinked] / covered[kinked]).long().cpu().numpy()
+    )
+    push_at, move_at, free_at, image_at, lower, upper = (
+        plane[kinked].cpu().numpy() for plane in (push, move, free, image, box.lower, box.upper)
+    )
+    rise = np.bincount(groups, direction * gradient)
+    bend = np.bincount(groups, direction * (curvature @ direction + direction / penalty))
+    bend -= np.bincount(owner, push_at * move_at * (image_at == free_at), len(bend))
+
+    def rising(length: np.ndarray) -> np.ndarray:
+        moved = np.clip(free_at - length[owner] * move_at, lower, upper) - image_at
+        return rise - length * bend + np.bincount(owner, push_at * moved, len(bend)) >= -1e-6 * rise
+
+    short, long = np.zeros_like(rise), np.ones_like(rise)
+    for _ in range(0 if rising(long).all() else _BISECTIONS):
+        middle = (short + long) / 2
+        rises = rising(middle)
+        short, long = np.where(rises, middle, short), np.where(rises, long, middle)
+    return on_rows(direction * long[groups])  # just past a kink, so that the next model sees it
+
+
+def _model_step(
+    curvature: np.ndarray, now: np.ndarray, gradient: np.ndarray, penalty: float
+) -> np.ndarray:
+    """The d >= -now that maximises <gradient, d> - <d, (curvature + 1 / penalty) d> / 2."""
+    from scipy.linalg import solve_triangular
+    from scipy.optimize import nnls
+
+    # The floor gives a row whose pixels all rest on walls a step that the search can shorten.
+    diagonal = np.maximum(curvature.diagonal(), 1e-3)
+    damping = _DAMPING
+    while True:
+        try:
+            root = np.linalg.cholesky(curvature + np.diag(damping * diagonal + 1 / penalty))
+            goal = root.T @ now + solve_triangular(root, gradient, lower=True)
+            return nnls(root.T, goal, maxiter=20 * len(now))[0] - now
+        except (np.linalg.LinAlgError, RuntimeError):  # rounding has made it indefinite, or cycle
+            damping *= 100

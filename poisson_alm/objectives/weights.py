@@ -1,0 +1,40 @@
+"""The weights of the noise-weighted projection."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..multiscale import Observation
+
+_DARK_VARIANCE = 0.5  # photons squared: an empty area must still be able to move
+_LEAST_EXPOSURE = 0.25  # of the mean: corrections would otherwise pile up on barely exposed pixels
+_SIGMAS = 3.0
+
+
+def noise_weights(observation: Observation, image: Tensor) -> Tensor:
+    """1 / each pixel's variance, at the brighter of the image and the lightly blurred counts.
+
+    A projection moves each pixel of a region in proportion to its variance, so a star that the
+    image has too faint gets its photons back, and the sky in the same regions does not. The
+    blurred value is kept within reach of the pixel's own count: a hot pixel lends no variance
+    to its neighbours.
+    """
+    exposure = observation.expose(torch.ones_like(image))
+    signal = observation.counts
+    if observation.background is not None:
+        signal = signal - observation.background
+    spread = observation.counts.clamp(min=0) + _DARK_VARIANCE
+    if observation.read_variance is not None:
+        spread += observation.read_variance
+    reach = spread.sqrt_().mul_(_SIGMAS)
+    blurred = _blur(signal) / _blur(exposure)
+    blurred = blurred.clamp((signal - reach) / exposure, (signal + reach) / exposure)
+    level = torch.maximum(image, blurred.masked_fill_(exposure == 0, 0.0))
+    return 1 / observation.variance(level, _DARK_VARIANCE, _LEAST_EXPOSURE)
+
+
+def _blur(plane: Tensor) -> Tensor:
+    """The 3 x 3 binomial filter, not normalised."""
+    plane = F.pad(plane, (1, 1, 1, 1))
+    plane = (plane[:-2] + plane[2:]).add_(plane[1:-1], alpha=2)
+    return (plane[:, :-2] + plane[:, 2:]).add_(plane[:, 1:-1], alpha=2)
