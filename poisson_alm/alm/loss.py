@@ -105,7 +105,7 @@ class AugmentedLagrangianLoss(nn.Module):
         """Called with f(x) and g(x) after each multiplier update; it may change the constraints."""
         return Review(multipliers, None, {})
 
-    def resume(self, x: Tensor, history: list[dict[str, float]]) -> bool | None:
+    def resume(self, history: list[dict[str, float]]) -> bool | None:
         """Called after loading a checkpoint, whose settings may have differed: is this converged?
 
         None leaves the verdict to the test on V.

@@ -165,7 +165,7 @@ class ALMTrainer:
         state = ALMState.from_dict(stored["state"])
         with own_mode():
             self.loss.load_state_dict(stored["loss"])
-            converged = self.loss.resume(state.x, state.history)
+            converged = self.loss.resume(state.history)
         if converged is None and state.history:
             converged = state.history[-1]["error"] <= self.settings.tolerance
         reopened = state.status is Status.CONVERGED and not converged

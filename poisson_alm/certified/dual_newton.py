@@ -5,24 +5,24 @@ are nearly parallel, and first-order steps take thousands of passes to choose be
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..alm import Box, Solution, Subproblem
-from ..multiscale.working_set import WorkingSet
+from ..alm import Solution, Subproblem
 from ..objectives.distance import WeightedDistance
 from .loss import WorkingSetLoss
 from .primal_dual import PrimalDualSolver
 
 _STEPS = 20
+_PAUSE = 12  # subproblems that first-order steps get before Newton's method has its turn
 _ENTERING = 96  # the most violated rows that one step may take in, at 256 x 256
 _MOST_BOXES = 384  # likewise: beyond this the dense algebra costs more than first-order steps
 _LARGEST_GROWTH = 6  # of both, with the image's side: the matrix has a number for each pair
 _DAMPING = 1e-9  # of the diagonal: above the rounding of a summed-area table
-_BISECTIONS = 24
+_BISECTIONS = 30
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,9 @@ class DualNewtonSolver:
         u(l) = clamp(target - slope(l) / (2 weights)),    gradient = g(u(l)) - (l - v) / rho
 
     Each step solves the quadratic model over l >= 0, then searches along that direction. Groups
-    of rows that do not overlap do both on their own. Where too many rows are active,
-    `PrimalDualSolver` takes the subproblem.
+    of rows that do not overlap do both on their own. Among many rows, `PrimalDualSolver` is
+    quicker to find the active ones, so it takes the first subproblems, and any that Newton's
+    method does not finish.
 
     Attributes:
         steps: the most steps for a subproblem; None leaves it to each method.
@@ -42,37 +43,46 @@ class DualNewtonSolver:
     steps: int | None = None
 
     def solve(self, problem: Subproblem) -> Solution:
-        loss, v, penalty = problem.loss, problem.multipliers.inequality, problem.penalty
-        assert isinstance(loss, WorkingSetLoss) and isinstance(loss.objective, WeightedDistance)
+        loss = problem.loss
+        assert isinstance(loss, WorkingSetLoss)
         if loss.converged:
             return Solution(problem.start, multipliers=problem.multipliers, state=problem.state)
+        growth = min(max(math.sqrt(problem.start.numel()) / 256, 1.0), _LARGEST_GROWTH)
+        few = len(loss.inequalities) <= _MOST_BOXES * growth
+        turn = problem.state.get("newton_turn", 0 if few else _PAUSE)
+        if problem.iteration >= turn:
+            if solution := self._newton(problem, loss, growth):
+                return solution
+            turn = problem.iteration + _PAUSE
+        solution = PrimalDualSolver(self.steps).solve(problem)
+        return replace(solution, state={**solution.state, "newton_turn": turn})
+
+    def _newton(self, problem: Subproblem, loss: WorkingSetLoss, growth: float) -> Solution | None:
+        assert isinstance(loss.objective, WeightedDistance)
         rows, box, target = loss.inequalities, loss.feasible.box, loss.objective.target
-        growth = min(max(math.sqrt(target.numel()) / 256, 1.0), _LARGEST_GROWTH)
-        give, multipliers = 0.5 / loss.objective.weights, v.clone()
-        precision = 0.01 * min(loss.margin, loss.tolerance)
-        free = target - give * rows.slope(multipliers)
+        v, penalty = problem.multipliers.inequality, problem.penalty
+        give, multipliers = 0.5 / loss.objective.weights, v
+        precision = 0.1 * min(loss.margin, loss.tolerance)
         for _ in range(self.steps or _STEPS):
-            ascent = rows(box(free)) - (multipliers - v) / penalty
-            active = multipliers > 0
+            free = torch.addcmul(target, give, rows.slope(multipliers), value=-1)
+            image = box(free)
+            ascent, active = rows(image) - (multipliers - v) / penalty, multipliers > 0
             if not bool((torch.where(active, ascent.abs(), ascent) > precision).any()):
-                break
+                solved = problem.multipliers._replace(inequality=multipliers)
+                return Solution(image, multipliers=solved, state={"newton_turn": 0})
             wanted = (active | (ascent > 0)).nonzero().flatten()
-            order = ascent.masked_fill(active, torch.inf)[wanted].argsort(
-                descending=True, stable=True
-            )
+            priority = ascent.masked_fill(active, torch.inf)[wanted]
+            order = priority.argsort(descending=True, stable=True)
             chosen = wanted[order[: int(active.sum() + _ENTERING * growth)]]
-            crowded = len(wanted) > 8 * _MOST_BOXES * growth
-            if crowded or rows.starts.diff()[chosen].sum() > _MOST_BOXES * growth:
-                return PrimalDualSolver(self.steps).solve(problem)
-            step = _step(rows, box, chosen, multipliers, ascent, free, give, penalty)
+            if rows.starts.diff()[chosen].sum() > _MOST_BOXES * growth:
+                break
+            step = _step(loss, chosen, multipliers, ascent, free, give, penalty)
             multipliers = (multipliers + step).clamp_(min=0)
-            free = target - give * rows.slope(multipliers)
-        return Solution(box(free), multipliers=problem.multipliers._replace(inequality=multipliers))
+        return None
 
 
 def _step(
-    rows: WorkingSet,
-    box: Box,
+    loss: WorkingSetLoss,
     chosen: Tensor,
     multipliers: Tensor,
     ascent: Tensor,
@@ -83,6 +93,7 @@ def _step(
     """One damped Newton step for the chosen rows. `free` is u(l) before its clamp."""
     from scipy.sparse.csgraph import connected_components
 
+    rows, box = loss.inequalities, loss.feasible.box
     expose, image = rows.observation.expose, box(free)
     overlaps, touching = rows.overlaps(chosen, expose(expose(give * (image == free))))
     factors = (rows.sign / rows.width)[chosen]
@@ -94,6 +105,9 @@ def _step(
         (members,) = np.nonzero(groups == group)
         block = curvature[np.ix_(members, members)]
         direction[members] = _model_step(block, now[members], gradient[members], penalty)
+    # The counts have g = -1, so by duality the multipliers sum to no more than their objective.
+    sizes = np.bincount(groups, np.abs(direction)) / max(loss.rough_value, now.sum(), 1e-300)
+    direction /= np.maximum(sizes, 1.0)[groups]
 
     def on_rows(values: np.ndarray) -> Tensor:
         return torch.zeros_like(multipliers).index_put_(
@@ -103,9 +117,10 @@ def _step(
     # Along the direction, the dual's slope is linear but for the pixels that meet or leave a wall.
     push = rows.slope(on_rows(direction))
     move = give * push
-    kinked = (box(free - move) - image + move * (image == free)).abs_() > 1e-6 * move.abs()
+    end = free - move
+    crossing = (end - box(end)).sign_() != (free - image).sign_()
     covered = rows.spread(on_rows(np.ones_like(now)))
-    kinked = (kinked & (covered > 0)).nonzero(as_tuple=True)
+    kinked = (crossing & (covered > 0)).nonzero(as_tuple=True)
     owner = (
         (rows.spread(on_rows(groups.astype(float)))[kinked] / covered[kinked]).long().cpu().numpy()
     )

@@ -56,7 +56,6 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
             self._offer(start)
             self._raise_bound(start, nothing, nothing)
         self._revise(found.worst, nothing, nothing)
-        self._feasible_start = self.best
 
     def gap(self, value: float) -> float | None:
         """The relative duality gap of a feasible image with this objective."""
@@ -73,10 +72,10 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         figures = {}
         if not self.converged:
             g = g - rows.margin
-            self._raise_bound(x, active, g)
+            raised = self._raise_bound(x, active, g)
             found = self.feasible.scan(x)
             active = self._revise(found.worst, active, g)
-            self._set_margin(x, active, value)
+            self._set_margin(x, active, value, trusted=raised)
             if not self.has_bound:  # f of a settled iterate stands in for the bound
                 self.lower_bound, self.last_value = self._if_settled(value, self.last_value), value
             if self._close(value) and not bool((rows.violation(x) > 0.5).any()):
@@ -90,18 +89,10 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         solvable = self.feasible.holds_centre or self.best is not None
         return Review(multipliers._replace(inequality=active), self.converged, figures, solvable)
 
-    def resume(self, x: Tensor, history: list[dict[str, float]]) -> bool:
-        values = [math.inf] + [record["objective"] for record in history]
-        if not self.has_bound:
-            if len(values) > 1:  # it may have settled under a looser tolerance
-                self.lower_bound = self._if_settled(values[-1], values[-2])
-        elif not math.isclose(float(self.objective(x)), values[-1], rel_tol=1e-12):
-            # An estimate differs a little from CPU to CPU. Feasible images and multipliers still
-            # serve, but the figures are another objective's.
-            known = [image for image in (self.best, self._feasible_start) if image is not None]
-            self.lower_bound, self.rounding, self.best_value = 0.0, 0.0, math.inf
-            for image in known:
-                self._offer(image)
+    def resume(self, history: list[dict[str, float]]) -> bool:
+        if not self.has_bound and history:  # f may have settled under a looser tolerance
+            values = [math.inf] + [record["objective"] for record in history]
+            self.lower_bound = self._if_settled(values[-1], values[-2])
         return self.converged
 
     def certify(self, x: Tensor) -> tuple[Tensor, int]:
@@ -136,12 +127,15 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         if value < self.best_value:
             self.best, self.best_value = image, value
 
-    def _raise_bound(self, x: Tensor, multipliers: Tensor, g: Tensor) -> None:
-        if isinstance(self.objective, SplitObjective):
-            rows, box = self.inequalities, self.feasible.box
-            tilt = Tilt(float(multipliers @ g), rows.slope(multipliers), x, box.lower, box.upper)
-            bound = self.objective.lower_bound(self.dual, tilt)
-            self.lower_bound = max(self.lower_bound, bound - 1e-12 * abs(bound))
+    def _raise_bound(self, x: Tensor, multipliers: Tensor, g: Tensor) -> bool:
+        """Whether these multipliers are the best so far, or there is no telling."""
+        if not isinstance(self.objective, SplitObjective):
+            return True
+        rows, box, before = self.inequalities, self.feasible.box, self.lower_bound
+        tilt = Tilt(float(multipliers @ g), rows.slope(multipliers), x, box.lower, box.upper)
+        bound = self.objective.lower_bound(self.dual, tilt)
+        self.lower_bound = max(before, bound - 1e-12 * abs(bound))
+        return self.lower_bound > before
 
     def _revise(self, found: Tensor, multipliers: Tensor, g: Tensor) -> Tensor:
         if self.feasible.regions.footprints[0].pixels == 1:
@@ -152,7 +146,7 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         self.idle = carried(idle, origin)
         return carried(multipliers, origin)
 
-    def _set_margin(self, x: Tensor, multipliers: Tensor, value: float) -> None:
+    def _set_margin(self, x: Tensor, multipliers: Tensor, value: float, trusted: bool) -> None:
         """A margin d raises the optimum by about d * sum(multipliers)."""
         rows, feasible = self.inequalities, self.feasible
         budget = _MARGIN_SHARE * self.tolerance * self._size(value)
@@ -162,4 +156,5 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         spacing = feasible.observation.expose(feasible.storage.spacing(x))
         rounding = (rows.sums(spacing).abs() / (rows.pixels.sqrt() * rows.width)).clamp(max=0.25)
         rows.margin = rounding.clamp(min=self.margin)
-        self.rounding = 4 * float(multipliers @ rounding)
+        if trusted:  # stray multipliers would excuse any gap
+            self.rounding = 4 * float(multipliers @ rounding)

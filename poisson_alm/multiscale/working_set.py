@@ -67,7 +67,7 @@ class WorkingSet(nn.Module):
         return corners.cumsum(1).cumsum(0)[:-1, :-1]
 
     def overlaps(self, chosen: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """For each pair of chosen rows: the image's sum where both regions lie, and if they meet."""
+        """For each pair of chosen rows: the image's sum where both lie, and whether they meet."""
         place = torch.full_like(self.rows[:, 0], -1)
         place[chosen] = torch.arange(len(chosen), device=chosen.device)
         owner, stride = place[self.owner], self.regions.size[1] + 1

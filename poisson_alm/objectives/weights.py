@@ -17,7 +17,8 @@ def noise_weights(observation: Observation, image: Tensor) -> Tensor:
     A projection moves each pixel of a region in proportion to its variance, so a star that the
     image has too faint gets its photons back, and the sky in the same regions does not. The
     blurred value is kept within reach of the pixel's own count: a hot pixel lends no variance
-    to its neighbours.
+    to its neighbours. Where the image misses a count by more than noise explains, the square of
+    the excess is added: that pixel is known to be wrong, and moves before any other.
     """
     exposure = observation.expose(torch.ones_like(image))
     signal = observation.counts
@@ -30,7 +31,10 @@ def noise_weights(observation: Observation, image: Tensor) -> Tensor:
     blurred = _blur(signal) / _blur(exposure)
     blurred = blurred.clamp((signal - reach) / exposure, (signal + reach) / exposure)
     level = torch.maximum(image, blurred.masked_fill_(exposure == 0, 0.0))
-    return 1 / observation.variance(level, _DARK_VARIANCE, _LEAST_EXPOSURE)
+    variance = observation.variance(level, _DARK_VARIANCE, _LEAST_EXPOSURE)
+    miss = (signal - exposure * image).abs_().sub_(reach).clamp_(min=0)
+    miss /= exposure.clamp(min=_LEAST_EXPOSURE * observation.mean_exposure)
+    return variance.addcmul_(miss, miss).reciprocal_()
 
 
 def _blur(plane: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def run_working_set(attempt: Attempt) -> Outcome:
 
 
 def _solver(objective: TensorMap, steps: int | None) -> tuple[SubproblemSolver, float]:
-    """The subproblem solver, and the first penalty: the more exact the one, the higher the other."""
+    """The subproblem solver and the first penalty, which may be higher for a more exact one."""
     if isinstance(objective, WeightedDistance):
         return DualNewtonSolver(steps), 1e8
     if isinstance(objective, SplitObjective):
