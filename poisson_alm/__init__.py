@@ -16,6 +16,7 @@ _HOMES = {
     "denoising": ("Result", "denoise", "repair"),
     "errors": ("CheckpointError", "ConfigError", "InputError", "PoissonWarning"),
     "io": ("Image", "read_image", "write_image"),
+    "measuring": ("Measurement", "Row", "measure"),
     "module": ("PoissonDenoiser",),
     "multiscale": ("MultiscaleConstraints", "MultiscaleLoss"),
 }
@@ -43,6 +44,9 @@ if TYPE_CHECKING:
     from .io import Image as Image
     from .io import read_image as read_image
     from .io import write_image as write_image
+    from .measuring import Measurement as Measurement
+    from .measuring import Row as Row
+    from .measuring import measure as measure
     from .module import PoissonDenoiser as PoissonDenoiser
     from .multiscale import MultiscaleConstraints as MultiscaleConstraints
     from .multiscale import MultiscaleLoss as MultiscaleLoss

@@ -26,15 +26,15 @@ LAYERS = (
     "transforms datasets figures",
     "measuring training",
     "batch",
-    "experiments",
+    "catalogues experiments",
     "cli",
     "__init__ __main__",
 )
 PUBLIC = {
     "": "ALMSettings ALMTrainer AuditReport AugmentedLagrangianLoss CheckpointError Config "
-    "ConfigError Image InputError MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
-    "PoissonWarning Region Result Status audit denoise denoise_lazy load_config read_image repair "
-    "write_image",
+    "ConfigError Image InputError Measurement MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
+    "PoissonWarning Region Result Row Status audit denoise denoise_lazy load_config measure "
+    "read_image repair write_image",
     ".alm": "ALMResult ALMSettings ALMState ALMTrainer AugmentedLagrangianLoss Box LBFGSSolver "
     "Multipliers NAdamSolver Solution Status Subproblem SubproblemSolver",
     ".multiscale": "BoxAverage MultiscaleConstraints MultiscaleLoss Observation RegionSystem "

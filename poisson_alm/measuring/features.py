@@ -1,0 +1,71 @@
+"""One plane's proven features."""
+
+import numpy as np
+
+from ..config import Config
+from ..multiscale import Observation
+from .contrast import Contrast, excess
+from .grouping import one_for_each_thing
+from .rows import Row
+from .search import Search
+from .squares import Tables, ladder
+from .sums import planes_of
+
+
+def plane_features(
+    observation: Observation, config: Config, plane: tuple[int, ...] = (), planes: int = 1
+) -> list[Row]:
+    """The features of the plane at index `plane`, which shares alpha with `planes` in all."""
+    height, width = observation.counts.shape
+    scales = ladder((height, width), config.constraints.scales, config.constraints.alpha / planes)
+    search = Search(Tables(observation), scales)
+    squares, significance = search.proven()
+    if not len(significance):
+        return []
+    squares, significance = one_for_each_thing(search, squares, significance)
+    centre, around = search.sums(squares)
+    contrast = Contrast(centre, around)
+    significance = np.maximum(significance, contrast.significance())
+    low = contrast.bound(search.threshold(squares), upper=False)
+    high = contrast.bound(search.threshold(squares, upper=True), upper=True)
+
+    side = search.side(squares)
+    boxes = np.column_stack([squares.top, squares.left, side]).tolist()
+    y, x, pixels = _centroids(observation, boxes, around.signal / around.exposure)
+    fluxes = np.array([excess(centre, around), low, high]) * pixels / centre.exposure
+    columns = [y, x, side.astype(np.float64), *fluxes, significance, pixels]
+    columns += [squares.top, squares.left, search.ring_width(squares)]
+    order = np.argsort(-significance, kind="stable")
+    rows = zip(*(column[order].tolist() for column in columns), strict=True)
+    return [Row(plane, number, *row) for number, row in enumerate(rows, start=1)]
+
+
+def _centroids(
+    observation: Observation, boxes: list[list[int]], levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centre of each square's excess, and how many of its pixels are present.
+
+    Smaller features are left out of a larger one, so that a star does not place its nebula.
+    """
+    counts, exposure, background, _ = (
+        None if plane is None else plane.cpu().numpy() for plane in planes_of(observation)
+    )
+    assert counts is not None
+    signal = counts if background is None else counts - background
+    exposure = np.broadcast_to(1.0, counts.shape) if exposure is None else exposure
+    smallest = np.full(counts.shape, np.inf, np.float32)  # the least side of a square on a pixel
+    centres, pixels = np.empty((2, len(boxes))), np.empty(len(boxes), np.int64)
+    for row in sorted(range(len(boxes)), key=lambda row: boxes[row][2]):
+        top, left, side = boxes[row]
+        window = np.s_[top : top + side, left : left + side]
+        pixels[row] = np.count_nonzero(exposure[window])
+        weights = signal[window] - levels[row] * exposure[window]
+        own = smallest[window] > side / 2
+        if not own.all() and (rest := weights[own]).sum() > 0:
+            weights = np.where(own, weights, np.minimum(weights, np.percentile(rest, 90)))
+        np.minimum(smallest[window], side, out=smallest[window])
+        for axis, start in enumerate((top, left)):
+            profile = weights.sum(axis=1 - axis)
+            offset = profile @ np.arange(len(profile)) / max(profile.sum(), 1e-300)
+            centres[axis, row] = start + min(max(offset, 0), len(profile) - 1)
+    return centres[0], centres[1], pixels

@@ -1,0 +1,57 @@
+"""The flux in each label of a label image."""
+
+import numpy as np
+
+from ..detector.arrays import Array, Index, numeric
+from ..errors import InputError
+from ..multiscale import Observation
+from .exact import exact_interval
+from .rows import Row
+from .sums import Sums, planes_of
+
+
+class LabelPlane:
+    """One plane of labels, where 0 is no label. A label's pixels need not touch."""
+
+    def __init__(self, labels: Array):
+        labels = numeric(labels, "the labels")
+        values = np.ma.filled(labels if isinstance(labels, np.ndarray) else labels.cpu().numpy(), 0)
+        self.places = np.flatnonzero((values != 0) & (values == values))  # NaN is no label either
+        self.labels, self.owner = np.unique(values.take(self.places), return_inverse=True)
+        bad = (self.labels < 0) | ~np.isfinite(self.labels) | (self.labels != self.labels.round())
+        if bad.any():
+            raise InputError(
+                f"the labels must be whole numbers from 1, and 0 for none: found "
+                f"{self.labels[bad][0]:g}"
+            )
+        self.area = self._summed()
+        self.y, self.x = (
+            self._summed(along) / self.area for along in np.divmod(self.places, values.shape[1])
+        )
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def _summed(self, values: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(self.owner, values, len(self)).astype(np.float64)
+
+    def rows(self, observation: Observation, plane: Index, alpha: float) -> list[Row]:
+        """`alpha` is for each interval. A label with no pixel present has no figures but NaN."""
+        inside = [
+            None if values is None else values.cpu().numpy().take(self.places)
+            for values in planes_of(observation)
+        ]
+        sums = Sums(
+            *(np.zeros(len(self)) if part is None else self._summed(part) for part in inside)
+        )
+        pixels = self.area if inside[1] is None else self._summed(inside[1] > 0)
+        net = sums.counts - sums.background
+        ends = np.array(exact_interval(sums.counts, sums.variance, alpha)) - sums.background
+        significance = np.copysign(np.sqrt(2 * sums.against_background()), net)
+        figures = np.array([net, *ends, significance])
+        if inside[1] is not None:
+            figures[:3] *= pixels / np.where(pixels > 0, sums.exposure, 1)
+            figures[:, pixels == 0] = np.nan
+        columns = [self.y, self.x, np.sqrt(self.area), *figures, pixels.astype(np.int64)]
+        rows = zip(self.labels.tolist(), *(column.tolist() for column in columns), strict=True)
+        return [Row(plane, int(label), *row) for label, *row in rows]

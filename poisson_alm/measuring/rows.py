@@ -1,0 +1,53 @@
+"""What `measure` returns."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One proven feature, or one label in one plane.
+
+    Fluxes are in photons, divided by the mean exposure of the pixels where there is a map.
+
+    Attributes:
+        plane: the index of its plane; empty for one image.
+        label: the label's value, or the feature's number in its plane, most significant first.
+        y, x: its centre in pixels. The first pixel's centre is (0, 0).
+        size: in pixels, the side of the feature's square, or of a square with the label's area.
+        flux: a feature's above its surroundings, or a label's above the background.
+        low, high: the interval for the true flux.
+        significance: the likelihood ratio against no flux, in standard deviations of one test.
+        pixels: how many pixels were measured, which leaves out the missing ones.
+        top, left: the first row and column of the feature's square; None for a label.
+        ring: how many pixels wide the square's surroundings are; None for a label.
+    """
+
+    plane: tuple[int, ...]
+    label: int
+    y: float
+    x: float
+    size: float
+    flux: float
+    low: float
+    high: float
+    significance: float
+    pixels: int
+    top: int | None = None
+    left: int | None = None
+    ring: int | None = None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The rows of all planes, in the order of plane and label.
+
+    Attributes:
+        alpha: the chance that the promise fails: `constraints.alpha`.
+        simultaneous: whether that chance is for all rows at once, as it always is for features,
+            or for each row on its own.
+    """
+
+    rows: list[Row] = field(repr=False)
+    alpha: float
+    simultaneous: bool
+    notes: tuple[str, ...] = ()

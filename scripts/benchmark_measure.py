@@ -1,0 +1,161 @@
+"""`measure`: false features, found spots, the intervals' coverage, time, and two real exposures."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, table, timed
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+import poisson_alm as pa
+
+SKIES = (0.01, 1, 100)
+FIELDS, FIELD_SIDE = 1000, 64
+SPOT_FIELDS, SPOT_WIDTHS = 25, (0.7, 1.5, 4)
+FLUXES, LABELS = (0.5, 3, 30, 1e3, 1e6), 10_000
+READ_NOISE = 0.5  # photons
+COUNTS, NOISY = {"detector": {"gain": 1}}, {"detector": {"read_noise": READ_NOISE}}
+
+
+def uneven_exposure(side: int) -> np.ndarray:
+    """Vignetting, one chip at a third of the other's exposure, and a gap between them."""
+    y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
+    exposure = (1 - 0.4 * (y**2 + x**2)) * np.where(x > 0, 1 / 3, 1) * (abs(x) > 0.04)
+    return exposure / exposure.mean()
+
+
+def false_features(_: Data) -> None:
+    def rate(sky: float, exposure: np.ndarray | None = None, noise: float = 0) -> str:
+        random, shape = np.random.default_rng(0), (FIELD_SIDE, FIELD_SIDE)
+        mean, config = sky if exposure is None else sky * exposure, NOISY if noise else COUNTS
+        fields = (
+            random.poisson(mean, shape) + random.normal(0, noise, shape) for _ in range(FIELDS)
+        )
+        return (
+            f"{np.mean([bool(pa.measure(z, config, exposure=exposure).rows) for z in fields]):.1%}"
+        )
+
+    exposure = uneven_exposure(FIELD_SIDE)
+    table(
+        ("empty fields with a feature: sky", "plain", "uneven exposure", "read noise"),
+        ([sky, rate(sky), rate(sky, exposure), rate(sky, noise=READ_NOISE)] for sky in SKIES),
+    )
+
+
+def spot(side: int, centre: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian of unit flux, integrated over each pixel."""
+    return np.outer(*(np.diff(ndtr((np.arange(side + 1) - 0.5 - at) / width)) for at in centre))
+
+
+def flux_for(sigma: float, shape: np.ndarray, sky: float) -> float:
+    """Where the likelihood ratio of the expected counts, all else known, is `sigma`."""
+    shape = shape[shape > 1e-9]
+
+    def squared(flux: float) -> float:
+        return 2 * ((sky + flux * shape) * np.log1p(flux * shape / sky) - flux * shape).sum()
+
+    return brentq(lambda flux: squared(flux) - sigma**2, 0, 1e7)
+
+
+def spots(_: Data) -> None:
+    def rates(sigma: float, sky: float, width: float) -> str:
+        random, found = np.random.default_rng(0), []
+        for _ in range(SPOT_FIELDS):
+            centres = 32 + 64 * np.mgrid[:4, :4].reshape(2, -1).T + random.uniform(-8, 8, (16, 2))
+            shapes = (spot(256, centre, width) for centre in centres)
+            truth = sky + sum(shape * flux_for(sigma, shape, sky) for shape in shapes)
+            rows = pa.measure(random.poisson(truth), COUNTS).rows
+            found += [
+                sum(np.hypot(row.y - y, row.x - x) <= 2 + 2 * width for row in rows)
+                for y, x in centres
+            ]
+        return f"{np.equal(found, 1).mean():.1%} ({np.greater(found, 1).sum()})"
+
+    table(
+        ("spots found once (and twice): sigma", "sky", *(f"width {w}" for w in SPOT_WIDTHS)),
+        (
+            [sigma, sky, *(rates(sigma, sky, width) for width in SPOT_WIDTHS)]
+            for sigma, sky in [*((7, sky) for sky in SKIES), (5, 1), (8, 0.01)]
+        ),
+    )
+
+
+def labels(_: Data) -> None:
+    numbers = np.arange(1, LABELS + 1).reshape(100, -1).repeat(2, 0).repeat(2, 1)
+
+    def covered(flux: float, exposure: float = 1, background: float = 0, noise: float = 0) -> str:
+        random = np.random.default_rng(0)
+        counts = random.poisson(exposure * flux / 4 + background, numbers.shape)
+        rows = pa.measure(
+            counts + random.normal(0, noise, numbers.shape),
+            NOISY if noise else COUNTS,
+            labels=numbers,
+            exposure=exposure,
+            background=background,
+        ).rows
+        return f"{np.mean([row.low <= flux <= row.high for row in rows]):.1%}"
+
+    table(
+        ("intervals that hold: flux", "plain", "exposure and background", "read noise"),
+        ([f"{f:g}", covered(f), covered(f, 0.4, 2), covered(f, noise=READ_NOISE)] for f in FLUXES),
+    )
+
+
+def speed(data: Data) -> None:
+    random, cameraman = np.random.default_rng(0), data.clean("cameraman")
+    stars = zip(random.uniform(0, 256, (50, 2)), 10 ** random.uniform(1, 4, 50), strict=True)
+    scenes: dict[str, np.ndarray] = {
+        "empty sky": np.ones((256, 256)),
+        "50 stars": sum(
+            (flux * spot(256, centre, 1.5) for centre, flux in stars), np.ones((256, 256))
+        ),
+        "cameraman, peak 4": at_peak(cameraman, 4),
+        "cameraman, peak 255": at_peak(cameraman, 255),
+    }
+
+    def best(counts: np.ndarray, runs: int) -> tuple[int, float]:
+        timings = [timed(pa.measure, counts) for _ in range(runs)]
+        return len(timings[0][0].rows), min(seconds for _, seconds in timings)
+
+    def rows() -> Iterator[list[object]]:
+        for name, truth in scenes.items():
+            features, small = best(draw(truth), 4)
+            _, large = best(draw(np.tile(truth, (8, 8))), 1)
+            _, yardstick = timed(anscombe_bm3d, draw(truth))
+            ratios = (small / yardstick, large / yardstick)
+            yield [
+                name,
+                features,
+                f"{small:.3f}",
+                *(f"{r:.3f}" for r in ratios),
+                round(large / small),
+            ]
+
+    anscombe_bm3d(draw(np.ones((32, 32))))  # loads its library
+    titles = ("features", "seconds", "/ BM3D", "2048 x 2048 / that BM3D", "2048 / 256")
+    table(("256 x 256", *titles), rows())
+
+
+def chandra(data: Data) -> None:
+    """Two rows are one thing if their centres lie within half of the smaller square's side."""
+    names = ("4683", "4684")
+    first, second = (pa.measure(data.stored(f"obs-id-{name}")).rows for name in names)
+
+    def same(a: pa.Row, b: pa.Row) -> bool:
+        small, large = sorted((a.size, b.size))
+        return large <= 4 * small and max(abs(a.y - b.y), abs(a.x - b.x)) <= max(small / 2, 2)
+
+    def row(name: str, own: list[pa.Row], other: list[pa.Row]) -> list[object]:
+        alone = [a for a in own if not any(same(a, b) for b in other)]
+        sigmas = ", ".join(f"{a.significance:.1f}" for a in alone)
+        return [name, len(own), len(own) - len(alone), sigmas]
+
+    table(
+        ("Chandra observation", "features", "also in the other", "significance of the rest"),
+        (row(names[0], first, second), row(names[1], second, first)),
+    )
+
+
+if __name__ == "__main__":
+    parts = {"false": false_features, "spots": spots, "labels": labels, "chandra": chandra}
+    main(__doc__, {**parts, "speed": speed})
