@@ -1,18 +1,20 @@
 """`measure`: false features, found spots, the intervals' coverage, time, and two real exposures."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, table, timed
 from scipy.optimize import brentq
 from scipy.special import ndtr
+from scipy.stats import poisson
 
 import poisson_alm as pa
 
 SKIES = (0.01, 1, 100)
 FIELDS, FIELD_SIDE = 1000, 64
 SPOT_FIELDS, SPOT_WIDTHS = 25, (0.7, 1.5, 4)
-FLUXES, LABELS = (0.5, 3, 30, 1e3, 1e6), 10_000
+FLUXES, LABELS = (0.5, 3, 30, 1e3, 1e6), 20_000
 READ_NOISE = 0.5  # photons
 COUNTS, NOISY = {"detector": {"gain": 1}}, {"detector": {"read_noise": READ_NOISE}}
 
@@ -81,23 +83,26 @@ def spots(_: Data) -> None:
 
 
 def labels(_: Data) -> None:
-    numbers = np.arange(1, LABELS + 1).reshape(100, -1).repeat(2, 0).repeat(2, 1)
+    def holds(flux: float, counts: np.ndarray, config: dict, **maps: Any) -> np.ndarray:
+        """Each count is a label of its own."""
+        numbers = np.arange(1, len(counts) + 1)
+        rows = pa.measure(counts[None], config, labels=numbers[None], **maps).rows
+        return np.array([row.low <= flux <= row.high for row in rows])
 
-    def covered(flux: float, exposure: float = 1, background: float = 0, noise: float = 0) -> str:
+    def summed(flux: float, exposure: float = 1, background: float = 0) -> str:
+        law = poisson(exposure * flux + background)
+        counts = np.arange(law.ppf(1e-9), law.isf(1e-9) + 1)
+        held = holds(flux, counts, COUNTS, exposure=exposure, background=background)
+        return f"{law.pmf(counts) @ held:.2%}"
+
+    def simulated(flux: float) -> str:
         random = np.random.default_rng(0)
-        counts = random.poisson(exposure * flux / 4 + background, numbers.shape)
-        rows = pa.measure(
-            counts + random.normal(0, noise, numbers.shape),
-            NOISY if noise else COUNTS,
-            labels=numbers,
-            exposure=exposure,
-            background=background,
-        ).rows
-        return f"{np.mean([row.low <= flux <= row.high for row in rows]):.1%}"
+        counts = random.poisson(flux, LABELS) + random.normal(0, READ_NOISE, LABELS)
+        return f"{holds(flux, counts, NOISY).mean():.1%}"
 
     table(
-        ("intervals that hold: flux", "plain", "exposure and background", "read noise"),
-        ([f"{f:g}", covered(f), covered(f, 0.4, 2), covered(f, noise=READ_NOISE)] for f in FLUXES),
+        ("intervals that hold: flux", "plain", "exposure 0.4, background 8", "read noise"),
+        ([f"{flux:g}", summed(flux), summed(flux, 0.4, 8), simulated(flux)] for flux in FLUXES),
     )
 
 

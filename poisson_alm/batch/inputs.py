@@ -46,6 +46,10 @@ def planes_of(source: Source, name: str = "the image") -> Iterator[Plane]:
         yield from (((*index, *at), planes[at]) for at in np.ndindex(planes.shape[:-2]))
 
 
+def plane_count(images: list[Source]) -> int:
+    return sum(prod(image.header.planes_shape[:-2]) for image in images)
+
+
 def file_detector(path: Path, header: Header, config: Config) -> Detector:
     """The detector of an image, which may read the file once more to estimate its gain."""
 

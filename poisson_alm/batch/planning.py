@@ -73,7 +73,7 @@ def file_target(
     return target
 
 
-def _is_only_maps(path: Path, config: Config) -> bool:
+def is_only_maps(path: Path, config: Config) -> bool:
     """A data set may hold counts beside its maps."""
     if not (maps := maps_within(path, config)):
         return False
@@ -93,7 +93,7 @@ def plan_folder(folder: Path, output: Path, config: Config, pattern: str, recurs
     found, unread = (
         (every, unread) if pattern == "*" else find_files(folder, pattern, recursive, output)
     )
-    wanted = {path for path in found if not _is_only_maps(path, config)}
+    wanted = {path for path in found if not is_only_maps(path, config)}
     if not wanted:
         raise InputError(f"no image was found in {folder} besides the detector's maps")
     targets, taken = {}, set()

@@ -3,6 +3,9 @@
 import gc
 
 from .commands import app
+from .measure import measure
+
+app.command()(measure)
 
 
 def main() -> None:

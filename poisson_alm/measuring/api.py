@@ -21,6 +21,7 @@ from .labels import LabelPlane
 from .rows import Measurement, Row
 
 Labels = Callable[[Index], LabelPlane]  # from the index of a plane of counts
+NO_LABELS = "the labels are 0 everywhere, so there is nothing to measure"
 
 
 @dataclass(frozen=True)
@@ -83,20 +84,21 @@ def measure(
     settings = load_config(config)
     counts = arrays.images(counts, "counts", settings)
     shape = tuple(counts.shape)
-    label_planes = None if labels is None else _broadcast(arrays.numeric(labels, "labels"), shape)
+    given = None if labels is None else label_planes(arrays.numeric(labels, "labels"), shape)
     detector = Detector.of_array(
         counts, settings, exposure=exposure, background=background, mask=mask
     )
     planes = math.prod(shape[:-2])
-    meter = Meter(settings, detector, planes, label_planes, simultaneous, axis_notes(shape))
+    meter = Meter(settings, detector, planes, given, simultaneous, axis_notes(shape))
     rows = [row for plane in arrays.planes(counts) for row in meter.rows(*plane)]
     if labels is not None and not rows:
-        meter.notes["labels"] = "the labels are 0 everywhere, so there is nothing to measure"
+        meter.notes["labels"] = NO_LABELS
     at_once = simultaneous or labels is None
     return Measurement(rows, settings.constraints.alpha, at_once, warn(meter.notes, 2))
 
 
-def _broadcast(labels: Array, shape: tuple[int, ...]) -> Labels:
+def label_planes(labels: Array, shape: tuple[int, ...]) -> Labels:
+    """`labels` must broadcast to `shape`, the counts'."""
     shape = (1, *shape) if len(shape) == 1 else shape  # a spectrum is one row
     own = (1,) * (len(shape) - labels.ndim) + tuple(labels.shape)
     fits = len(own) == len(shape) and own[-2:] == shape[-2:]

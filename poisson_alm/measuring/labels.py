@@ -24,6 +24,7 @@ class LabelPlane:
                 f"the labels must be whole numbers from 1, and 0 for none: found "
                 f"{self.labels[bad][0]:g}"
             )
+        self.shape = values.shape
         self.area = self._summed()
         self.y, self.x = (
             self._summed(along) / self.area for along in np.divmod(self.places, values.shape[1])
@@ -31,6 +32,12 @@ class LabelPlane:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def image(self) -> np.ndarray:
+        """With the labels numbered from 1, in order."""
+        image = np.zeros(self.shape, np.int64)
+        image.flat[self.places] = self.owner + 1
+        return image
 
     def _summed(self, values: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(self.owner, values, len(self)).astype(np.float64)

@@ -19,7 +19,7 @@ class Row:
         significance: the likelihood ratio against no flux, in standard deviations of one test.
         pixels: how many pixels were measured, which leaves out the missing ones.
         top, left: the first row and column of the feature's square; None for a label.
-        ring: how many pixels wide the square's surroundings are; None for a label.
+        margin: how many pixels wide the square's surroundings are; None for a label.
     """
 
     plane: tuple[int, ...]
@@ -34,7 +34,12 @@ class Row:
     pixels: int
     top: int | None = None
     left: int | None = None
-    ring: int | None = None
+    margin: int | None = None
+
+    @property
+    def radius(self) -> float:
+        """Of its ring in figures and DS9 regions, in pixels."""
+        return self.size / 2 + 0.5
 
 
 @dataclass(frozen=True)

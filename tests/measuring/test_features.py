@@ -21,7 +21,7 @@ def square_and_ring(row, shape):
         inside[max(top, 0) : top + side, max(left, 0) : left + side] = True
         return inside
 
-    return box(0), box(row.ring) & ~box(0)
+    return box(0), box(row.margin) & ~box(0)
 
 
 def excess(photons, exposure, row):

@@ -1,0 +1,1 @@
+"""`measure` for files and folders: a CSV table, DS9 regions and figures."""
