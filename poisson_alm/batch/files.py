@@ -87,6 +87,7 @@ def process_file(
     config: Config,
     *,
     candidate: Path | None = None,
+    weighted: bool = False,
     preview: Path | None = None,
     checkpoint: Path | None = None,
     progress: Progress | None = None,
@@ -112,6 +113,7 @@ def process_file(
                 torch.float64 if wide else torch.float32,
                 callbacks=(report,),
                 checkpoint=saved,
+                weighted=weighted,
             )
             starts = (p for _, p in planes_of(given, "the candidate")) if given else repeat(None)
             for index, values, result in solved_planes(
@@ -143,6 +145,7 @@ def process_file(
             outputs.append(Stream(header, _frames(results(counts, given), header)))
         done.note(map_notes(config))
         history = _history(config, repaired=candidate is not None)
+        history += ["weighted=True"] if weighted else []
         written = write_images(target, outputs, history, config.output.dtype, split_name(source)[0])
         done.note(written)
     if preview and done.draw:  # last, so that no preview is newer than its result

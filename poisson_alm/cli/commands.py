@@ -183,13 +183,21 @@ def repair(
     gain: GainOption = None,
     offset: OffsetOption = None,
     read_noise: ReadNoiseOption = None,
+    weighted: Annotated[
+        bool,
+        Option("--weighted", help="Measure nearness by each pixel's noise: for bright sources."),
+    ] = False,
     preview: PreviewOption = False,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Write the image nearest to the candidate that does not contradict the photons."""
     with plain_errors():
         chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
-        raise typer.Exit(_one_file(counts, output, chosen, preview, overwrite, candidate=candidate))
+        raise typer.Exit(
+            _one_file(
+                counts, output, chosen, preview, overwrite, candidate=candidate, weighted=weighted
+            )
+        )
 
 
 def _one_file(
@@ -200,6 +208,7 @@ def _one_file(
     overwrite: bool,
     *,
     candidate: Path | None = None,
+    weighted: bool = False,
     checkpoint: Path | None = None,
 ) -> int:
     from ..batch.planning import file_target, preview_path
@@ -226,6 +235,7 @@ def _one_file(
             target,
             config,
             candidate=candidate,
+            weighted=weighted,
             preview=picture,
             checkpoint=checkpoint,
             progress=show,

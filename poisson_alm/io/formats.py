@@ -33,6 +33,12 @@ FORMATS = {
     "npy": Format(".npy", rb"\x93NUMPY", "one"),
     "png": Format(".png", rb"\x89PNG\r\n", "integers"),
     "photo": Format(".jpg .jpeg .bmp", rb"\xff\xd8\xff"),
+    "hdf5": Format(".h5 .hdf5 .hdf .nxs", rb"\x89HDF\r\n", "several", "data sets"),
+    "zarr": Format(".zarr", None, "several"),
+    "nd2": Format(".nd2", rb"\xda\xce\xbe\x0a", parts="positions"),
+    "czi": Format(".czi", rb"ZISRAWFILE", parts="scenes"),
+    "lif": Format(".lif", rb"(?s)\x70\0\0\0.{4}\x2a.{4}<\0", parts="series"),
+    "ptu": Format(".ptu", rb"PQTTTR", parts="views"),
 }
 GZIP = b"\x1f\x8b"
 _STORE_FILES = ("zarr.json", ".zarray", ".zgroup")
@@ -43,7 +49,8 @@ _CONVERTERS = {
     ".dm3 .dm4 .ser .emi": "RosettaSciIO or Fiji",
     ".dcm .dicom": "pydicom or Fiji",
     ".eer": "RELION's relion_convert_to_tiff",
-    ".spe .sif .sdt .oib .oif .oir .vsi .zvi .lof .xlef .ics .ids .dv": "Bio-Formats' bfconvert",
+    ".spe .sif .sdt .oib .oif .oir .vsi .zvi .lof .xlef": "Bio-Formats' bfconvert",
+    ".ics .ids .dv .ims": "Bio-Formats' bfconvert",
     ".cbf .edf .mccd": "FabIO",
     ".nii .nii.gz .nrrd .mha": "SimpleITK or Fiji",
     ".cr2 .cr3 .nef .arw .dng .orf .raf .rw2 .pef": "rawpy",
@@ -108,7 +115,7 @@ def how_to_convert(path: Path) -> str:
         return f"convert it to TIFF with {tool}, {_FROM_PYTHON}"
     if _ends(path, ".gz .bz2 .xz .zip .tar"):
         return "unpack it first"
-    return f"convert it to TIFF, FITS, MRC or NPY, {_FROM_PYTHON}"
+    return f"convert it to TIFF, FITS, MRC, HDF5 or NPY, {_FROM_PYTHON}"
 
 
 def output_format(path: Path, source: Path | None = None) -> str:
@@ -116,7 +123,8 @@ def output_format(path: Path, source: Path | None = None) -> str:
     kind = named_format(path)
     if kind is None and source and path.suffix.lower() == source.suffix.lower():
         kind = format_of(source)
-        kind = None if kind in ("tiff", "png") else kind  # a plain TIFF is no .lsm or .stk
+        # A plain TIFF is no .lsm or .stk, and a plain HDF5 file is no .emd.
+        kind = None if kind in ("tiff", "png", "hdf5") else kind
     if kind is None or not FORMATS[kind].holds:
         names = [known.suffixes.split()[0] for known in FORMATS.values() if known.holds]
         raise InputError(

@@ -30,6 +30,13 @@ def test_audit_repair_and_audit_again(files, tmp_path):
     assert result.exit_code == 0 and result.output.startswith("consistent")
 
 
+def test_repair_is_weighted_on_request(files, tmp_path):
+    assert run("repair", *files, tmp_path / "b.npy", "--weighted").exit_code == 0
+    arrays, written = [pa.read_image(path).data for path in files], np.load(tmp_path / "b.npy")
+    assert (written == pa.repair(*arrays, weighted=True).image).all()
+    assert (written != pa.repair(*arrays).image).any()
+
+
 def test_unusable_arguments_exit_2(files, tmp_path):
     np.save(tmp_path / "small.npy", np.ones((3, 3)))
     for arguments, cause in (
@@ -62,3 +69,25 @@ def test_an_early_stop_exits_1_and_still_writes(files, tmp_path):
     assert result.output.splitlines()[-1].startswith("The result is unfinished")
     assert run("audit", files[0], tmp_path / "b.npy", *QUICK).exit_code == 0
     assert pa.read_image(tmp_path / "b.npy.preview.png").data.std() > 30
+
+
+def test_the_last_line_says_what_the_certificate_means(files, tmp_path):
+    *_, figures, words = run("denoise", files[0], tmp_path / "b.npy", *QUICK).output.splitlines()
+    assert "converged, 0 violated" in figures
+    assert words.startswith("The result fits the measurement") and "does not prove" in words
+
+
+def test_a_stack_passes_the_audit_though_a_plane_alone_would_not(tmp_path):
+    truth = np.tile(reference.scene((12, 12)), (30, 1, 1))
+    np.save(tmp_path / "counts.npy", reference.draw(truth))
+    np.save(tmp_path / "truth.npy", truth)
+    result = run("audit", tmp_path / "counts.npy", tmp_path / "truth.npy", *QUICK)
+    assert result.exit_code == 0 and "the stack passes as a whole" in result.output
+
+
+def test_an_empty_setting_and_a_report_that_cannot_be_written_exit_2(files):
+    result = run("audit", *files, *QUICK, "--set", "detector.mask=")
+    assert result.exit_code == 2 and "has no value" in result.output
+    for option, name in (("--json", "a.json"), ("--figure", "a.png")):
+        result = run("audit", *files, *QUICK, option, files[0] / name)
+        assert result.exit_code == 2 and "cannot be written" in result.output

@@ -15,6 +15,7 @@ from commands import QUICK, run, start
 from distributed import LocalCluster
 
 import poisson_alm as pa
+from poisson_alm.batch.folder import FolderRun
 
 FILES = 40
 
@@ -81,6 +82,17 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(job, tmp_pat
         assert len(contents(tmp_path)) < FILES
         assert process.wait(120) == 0
     assert contents(tmp_path) == job[1]
+
+
+def test_a_scheduler_without_workers_is_not_waited_for_in_silence(job, tmp_path):
+    def interrupt(message):
+        raise KeyboardInterrupt(message)
+
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, **options) as cluster:
+        waiting = FolderRun(job[0], tmp_path, pa.load_config("smooth"))
+        with pytest.raises(KeyboardInterrupt, match="has no workers"):
+            next(waiting.run(scheduler=cluster.scheduler_address, tell=interrupt))
 
 
 def test_a_dask_array_is_denoised_lazily():

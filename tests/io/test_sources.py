@@ -15,7 +15,7 @@ VALUES = np.arange(2 * 3 * 5 * 6, dtype="u2").reshape(2, 3, 5, 6)
 COUNTS = reference.draw(reference.scene((12, 16), 100))
 
 
-@pytest.mark.parametrize("suffix", ["tif", "fits", "fits.gz", "fz", "mrc", "npy"])
+@pytest.mark.parametrize("suffix", ["tif", "fits", "fits.gz", "fz", "mrc", "npy", "h5", "zarr"])
 def test_planes_are_read_in_any_order(tmp_path, suffix):
     pa.write_image(path := tmp_path / f"a.{suffix}", VALUES)
     with open_image(path, None, LIMITS) as source:
@@ -45,7 +45,7 @@ def test_unnamed_axes_are_not_taken_for_depth_until_the_user_names_them(tmp_path
         pa.read_image(path, pa.load_config({"input": {"axes": "TYX"}}).input)
 
 
-@pytest.mark.parametrize("suffix", ["tif", "fits", "mrc", "npy"])
+@pytest.mark.parametrize("suffix", ["tif", "fits", "mrc", "npy", "h5", "zarr"])
 def test_output_dtype_rounds_and_clips_with_a_note(tmp_path, suffix):
     np.save(source := tmp_path / "a.npy", (3 * COUNTS).astype("u2"))
     settings = {"base": "smooth", "constraints": {"scales": "1-4"}, "detector": {"gain": 3}}

@@ -1,0 +1,124 @@
+"""What HDF5 and Zarr share: which of many arrays are images, and what their attributes say."""
+
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from .sliced import stored
+from .source import Header, stack_axes
+from .units import steps
+
+# The root's attribute that holds the program and its settings.
+HISTORY = "poisson_alm"
+
+# The first name is the one that is written.
+_AXES = {
+    "X": "x col cols column columns width",
+    "Y": "y row rows height",
+    "Z": "z depth slice slices",
+    "T": "t time frame frames",
+    "C": "c ch channel channels",
+    "S": "s rgb color colour",
+    "E": "wavelength energy lambda spectrum e",
+    "H": "lifetime tcspc h",
+    "R": "position positions tile r",
+}
+_LETTERS = {name: letter for letter, names in _AXES.items() for name in names.split()}
+_NO_COUNTS = re.compile(
+    r"(?i)(?<![a-z])(mask|label|dark|flat|exposure|background|error|variance|thumbnail|preview)"
+)
+
+
+def is_map(name: str) -> bool:
+    """Whether an array's own name says that it goes with the counts, and holds none."""
+    return bool(_NO_COUNTS.search(name.rpartition("/")[2]))
+
+
+def main_arrays(arrays: Mapping[str, Any], root: Mapping[str, Any]) -> set[str]:
+    """The largest image, and those with planes of its shape; in a file that we wrote, all."""
+    if HISTORY in root:
+        return set(arrays)
+
+    def kind(name: str) -> tuple[object, ...]:
+        return is_map(name), len(arrays[name].shape), tuple(arrays[name].shape[-2:])
+
+    def rank(name: str) -> tuple[object, ...]:
+        return len(arrays[name].shape) > 1, not is_map(name), math.prod(arrays[name].shape)
+
+    best = kind(max(arrays, key=rank)) if arrays else None
+    return {name for name in arrays if kind(name) == best}
+
+
+def natural(name: str) -> list[Any]:
+    """Sorts "2" before "10"."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name))]
+
+
+def text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def letters_of(names: Sequence[Any]) -> str:
+    letters = ""
+    for name in names:
+        letter = _LETTERS.get(text(name).lower(), "Q")
+        letters += "Q" if letter in letters else letter
+    return letters
+
+
+def _named_axes(attributes: Mapping[str, Any], ndim: int, own: Sequence[Any]) -> list[str]:
+    """By the format's own labels, or as xarray, NeXus and ilastik name them."""
+    ways = [own, *(attributes.get(key, ()) for key in ("_ARRAY_DIMENSIONS", "axes"))]
+    with suppress(KeyError, TypeError, ValueError):
+        ways.append([axis["key"] for axis in json.loads(attributes["axistags"])["axes"]])
+    for way in ways:
+        with suppress(TypeError):
+            names = [text(name) for name in (text(way) if isinstance(way, bytes) else way)]
+            if len(names) == ndim and letters_of(names).strip("Q"):
+                return names
+    return []
+
+
+def described(
+    attributes: Mapping[str, Any], ndim: int, labels: Sequence[Any] = ()
+) -> tuple[str, dict[str, Any]]:
+    """An array's axes and metadata. Attributes that make no sense are passed over."""
+    names = _named_axes(attributes, ndim, labels)
+    axes = letters_of(names) if names else stack_axes(ndim)
+    sizes, channels = {}, []
+    with suppress(KeyError, TypeError):  # as Fiji and ilastik write it
+        given = zip("XYZ", attributes["element_size_um"][::-1], strict=False)
+        sizes = steps({axis: (size, "um") for axis, size in given if axis in axes})
+    with suppress(AttributeError, KeyError, TypeError, ValueError):
+        sizes |= steps(json.loads(attributes["pixel_sizes"]))
+    with suppress(KeyError, TypeError, ValueError):
+        channels = [text(name) for name in attributes["channel_names"]]
+        channels = channels if "C" in axes else []
+    metadata = {"pixel_sizes": sizes, "channels": channels, "guessed_z": not names}
+    return axes, {**metadata, "axis_names": names, "attributes": dict(attributes)}
+
+
+def axis_names(header: Header, order: Sequence[int]) -> list[str]:
+    """In the stored order; none where the input had none."""
+    if header.metadata.get("guessed_z"):
+        return []
+    letters, given = "".join(stored(header.axes, order)), header.metadata.get("axis_names", [])
+    if letters_of(given) == letters:
+        return given
+    return [_AXES.get(letter, f"axis{at}").split()[0] for at, letter in enumerate(letters)]
+
+
+def attributes_of(header: Header) -> dict[str, Any]:
+    """For a result's array: the input's attributes, and the metadata that all formats have."""
+    attributes = dict(header.metadata.get("attributes", {}))
+    if sizes := header.pixel_sizes:
+        attributes["pixel_sizes"] = json.dumps(sizes)
+        space = [sizes.get(axis) for axis in "ZYX" if axis in header.axes]
+        if all(step and step.unit == "µm" for step in space):
+            attributes.setdefault("element_size_um", [step.size for step in space if step])
+    if channels := header.metadata.get("channels"):
+        attributes["channel_names"] = list(channels)
+    return attributes

@@ -1,0 +1,130 @@
+"""Zeiss's CZI, through czifile. Each scene is an image, with its tiles in place. Read only."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import lru_cache, partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import czifile
+import imagecodecs
+import numpy as np
+
+from ..config import InputConfig, LimitsConfig
+from ..errors import InputError
+from .source import Frames, Header, Part, Source, check_size
+from .units import steps
+
+# The axes of a scene, in our order, with their letters: block, view, illumination, rotation, phase.
+_LETTERS = {"B": "Q", "V": "V", "I": "L", "R": "A", "H": "P", "T": "T", "C": "C", "Z": "Z"}
+_JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_SPLIT = 1, 2, 4, 5, 6
+_DIMENSIONS = ".//Information/Image/Dimensions/"
+
+
+def _spans(entry: Any) -> dict[str, range]:
+    """Where a stored block lies along each axis."""
+    spans = {d.dimension: range(d.start, d.start + d.size) for d in entry.dimension_entries}
+    return dict.fromkeys([*_LETTERS, "S", "M"], range(1)) | spans
+
+
+def _decoded(entry: Any) -> np.ndarray:
+    """In the shape of the entry. The library knows no Zstandard, which is ZEN's default."""
+    if entry.compression in (0, _JPEG, _JPEG_XR):
+        return entry.data_segment().data(resize=False)
+    data = entry.data_segment().data(raw=True)
+    if entry.compression == _LZW:
+        data = imagecodecs.lzw_decode(data)
+    elif entry.compression == _ZSTD:
+        data = imagecodecs.zstd_decode(data)
+    elif entry.compression == _ZSTD_SPLIT:  # its header may say that all low bytes come first
+        split = data[0] == 3 and data[1] == 1 and data[2] & 1
+        data = imagecodecs.zstd_decode(data[data[0] :])
+        data = np.frombuffer(data, np.uint8).reshape(2, -1).T.tobytes() if split else data
+    else:
+        raise InputError("it is in a camera's own compression: save it uncompressed from ZEN")
+    values = np.frombuffer(data, np.dtype(entry.dtype).base).reshape(entry.shape)
+    return values[..., [2, 1, 0, 3][: values.shape[-1]]] if values.shape[-1] > 1 else values
+
+
+def _described(root: ElementTree.Element, channels: range) -> dict[str, Any]:
+    sizes = {a: (root.findtext(f".//Scaling/Items/Distance[@Id='{a}']/Value"), "m") for a in "XYZ"}
+    sizes["T"] = root.findtext(_DIMENSIONS + "T/Positions/Interval/Increment"), "s"
+    names = [channel.get("Name", "") for channel in root.findall(_DIMENSIONS + "Channels/Channel")]
+    names = names[channels.start : channels.stop]
+    return {"pixel_sizes": steps(sizes), "channels": names if len(names) == len(channels) else []}
+
+
+def _open(entries: list[Any], root: ElementTree.Element, name: str, limits: LimitsConfig) -> Source:
+    spans = [_spans(entry) for entry in entries]
+    extent = {
+        axis: range(min(s[axis].start for s in spans), max(s[axis].stop for s in spans))
+        for axis in (*_LETTERS, "Y", "X")
+    }
+    leading = [axis for axis in _LETTERS if len(extent[axis]) > 1]
+    samples = max(np.dtype(entry.dtype).shape for entry in entries)
+    shape = (*(len(extent[axis]) for axis in (*leading, "Y", "X")), *samples)
+    check_size(shape[: len(leading)], shape[len(leading) :], limits)
+    metadata = _described(root, extent["C"]) | {"name": name, "alpha": (3,) * (samples == (4,))}
+    metadata["lossy"] = any(entry.compression == _JPEG for entry in entries)
+    axes = "".join(_LETTERS[axis] for axis in leading) + "YX" + "S" * len(samples)
+    dtype = np.result_type(*{np.dtype(entry.dtype).base for entry in entries})
+    header = Header(shape, axes, metadata, dtype)
+    tiles = defaultdict(list)
+    for number in sorted(range(len(entries)), key=lambda number: spans[number]["M"].start):
+        for place in product(*(spans[number][axis] for axis in leading)):
+            tiles[place].append(number)
+    if len({span["M"] for span in spans}) > 1:
+        header = header.with_notes("its tiles are put in place unblended, later ones on top")
+    decoded = lru_cache(1)(lambda number: _decoded(entries[number]))
+
+    def frame(number: int) -> np.ndarray:
+        at = {a: extent[a][i] for a, i in zip(leading, header.frame_index(number), strict=True)}
+        values, seen = np.zeros(header.frame_shape, dtype), np.zeros(header.frame_shape[:2], bool)
+        for tile in tiles[tuple(at.values())]:
+            span, own = spans[tile], entries[tile].axes[:-1]
+            within = [
+                slice(None) if a in "YX" else at[a] - span[a].start if a in at else 0 for a in own
+            ]
+            block = decoded(tile)[tuple(within)]
+            block = block if own.index("Y") < own.index("X") else block.swapaxes(0, 1)
+            box = tuple(
+                slice(span[a].start - extent[a].start, span[a].stop - extent[a].start) for a in "YX"
+            )
+            values[box], seen[box] = block if samples else block[..., 0], True
+        # What was never imaged is missing, and not dark.
+        return (
+            values if seen.all() else np.where(seen[..., None] if samples else seen, values, np.nan)
+        )
+
+    return Source(header, Frames(header, frame))
+
+
+@contextmanager
+def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
+    with warnings.catch_warnings(action="ignore"):
+        file = czifile.CziFile(str(path), multifile=False)
+    with file:
+        root, scenes = ElementTree.Element("none"), defaultdict(list)
+        last = max(file.header.directory_position, file.header.metadata_position)
+        if last >= path.stat().st_size:
+            raise ValueError("the file ends before its directory")
+        with warnings.catch_warnings(action="ignore"):
+            with suppress(ElementTree.ParseError, UnicodeError):
+                root = ElementTree.fromstring(file.metadata() or "")
+            entries = file.subblock_directory
+        if any(entry.file_part != file.header.file_part for entry in entries):
+            raise InputError("its planes are spread over several files: save it as one from ZEN")
+        for entry in entries:
+            if entry.stored_shape == entry.shape:  # the others are the levels of a pyramid
+                scenes[_spans(entry)["S"].start].append(entry)
+        if entries and not scenes:
+            raise InputError("it holds only resampled planes: export the raw ones from ZEN")
+        named = {
+            s.get("Index"): s.get("Name") for s in root.findall(_DIMENSIONS + "S/Scenes/Scene")
+        }
+        names = {scene: named.get(str(scene)) or f"scene {scene}" for scene in sorted(scenes)}
+        yield [Part(partial(_open, scenes[s], root, n, limits), (n,)) for s, n in names.items()]

@@ -1,0 +1,76 @@
+"""Leica's LIF, through liffile. It is read only."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import liffile
+import numpy as np
+
+from ..config import InputConfig, LimitsConfig
+from ..errors import InputError
+from .sliced import sliced
+from .source import Part, Source
+from .units import steps
+
+_LETTERS = {**{axis: axis for axis in "XYZTCSA"}, "λ": "E", "Λ": "E", "M": "R"}
+_DESCRIPTION = "./Data/Image/ImageDescription/"
+
+logging.getLogger("liffile").addHandler(logging.NullHandler())
+
+
+class _Pixels(SimpleNamespace):
+    """An image as an array that is read by slicing: a frame at a time where liffile can."""
+
+    def __getitem__(self, selection: tuple[slice, ...]) -> np.ndarray:
+        dims, outer = self.image.dims, selection[:-2]
+        # Its frames take no account of padded colour rows, or of a second axis of channels.
+        simple = self.image.frames.frame_dims == dims[-2:] and not {"S", "C0", "C1"} & set(dims)
+        if not simple or any(part.stop is None or part.stop - part.start > 1 for part in outer):
+            return self.whole()[selection]
+        frame = self.image.frame(**{dim: at.start for dim, at in zip(dims, outer, strict=False)})
+        return frame[selection[-2:]][(None,) * len(outer)]
+
+
+def _channels(image: Any) -> list[str]:
+    """By their dyes, or else by the colours in which they are shown."""
+    channels = image.xml_element.findall(_DESCRIPTION + "Channels/ChannelDescription")
+    channels.sort(key=lambda channel: int(channel.get("BytesInc")))
+    names = [
+        channel.findtext("./ChannelProperty[Key='DyeName']/Value") or channel.get("LUTName", "")
+        for channel in channels
+    ]
+    return names if len(names) == image.sizes.get("C", 1) else []
+
+
+def _open(image: Any) -> Source:
+    if image.is_flim:
+        raise InputError(
+            f"{image.path} is raw FLIM data, which only Leica decodes: export it from LAS X as PTU"
+        )
+    axes, sizes = "", {}
+    for dim in image.dims:
+        letter = _LETTERS.get(dim, "Q")
+        axes += "Q" if letter in axes else letter
+        with suppress(IndexError, KeyError):
+            if axes[-1] in "XYZET":  # in SI units
+                step = image.coords[dim][1] - image.coords[dim][0]
+                sizes[axes[-1]] = step, "s" if axes[-1] == "T" else "m"
+    metadata = {"name": image.path, "pixel_sizes": steps(sizes), "channels": _channels(image)}
+    pixels = _Pixels(image=image, shape=image.shape, dtype=image.dtype, whole=cache(image.asarray))
+    return sliced(pixels, axes, metadata)
+
+
+@contextmanager
+def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
+    with liffile.LifFile(path) as file:
+        images = list(file.images)
+        some = not all(image.is_flim for image in images)
+        yield [
+            Part(partial(_open, image), (image.path, image.name), not (some and image.is_flim))
+            for image in images
+        ]

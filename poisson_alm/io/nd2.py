@@ -1,0 +1,76 @@
+"""Nikon's ND2, through nd2. Each stage position is an image. It is read only."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import nd2
+import numpy as np
+
+from ..config import InputConfig, LimitsConfig
+from .source import Frames, Header, Part, Source
+from .units import steps
+
+
+def _described(file: Any) -> dict[str, Any]:
+    """The library raises errors of any type for odd metadata, which must not cost the pixels."""
+    sizes, channels = {}, []
+    with suppress(Exception):
+        channels = [channel.channel.name for channel in file.metadata.channels]
+        volume = file.metadata.channels[0].volume
+        for axis, size, known in zip(
+            "XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True
+        ):
+            sizes[axis] = size if known else None, "um"
+    with suppress(Exception):
+        for loop in file.experiment:
+            if loop.type in ("TimeLoop", "NETimeLoop"):  # one step, unless it has several phases
+                [phase] = getattr(loop.parameters, "periods", [loop.parameters])
+                sizes["T"] = phase.periodDiff.avg or phase.periodMs, "ms"
+    return {"pixel_sizes": steps(sizes), "channels": channels if any(channels) else []}
+
+
+def _position_names(file: Any) -> list[str]:
+    names = [""] * file.sizes.get("P", 1)
+    with suppress(Exception):
+        [loop] = (loop for loop in file.experiment if loop.type == "XYPosLoop")
+        names = [loop.parameters.points[number].name for number in range(len(names))]
+    return [name or f"position {number}" for number, name in enumerate(names)]
+
+
+def _open(file: Any, position: int, name: str) -> Source:
+    """The file's own frames hold all channels, and are numbered along its loops."""
+    loops = {axis: length for axis, length in file.sizes.items() if axis not in "CYXS"}
+    sizes = {axis: length for axis, length in file.sizes.items() if axis not in "PYXS"}
+    sizes |= {"Y": file.attributes.heightPx, "X": file.attributes.widthPx}
+    sizes |= {"S": file.sizes["S"]} if "S" in file.sizes else {}
+    metadata = {**_described(file), "name": name}
+    header = Header(tuple(sizes.values()), "".join(sizes).replace("U", "Q"), metadata, file.dtype)
+    # The library gives zeros for the frames that a stopped acquisition never took.
+    taken, planned = file.attributes.sequenceCount, math.prod(loops.values())
+    if taken < planned:
+        header = header.with_notes(
+            f"its acquisition stopped after {taken:,} of {planned:,} frames: the rest are missing"
+        )
+
+    def frame(number: int) -> np.ndarray:
+        at = dict(zip(sizes, header.frame_index(number), strict=False), P=position)
+        own = np.ravel_multi_index([at[axis] for axis in loops], [*loops.values()]) if loops else 0
+        if own >= taken:
+            return np.full(header.frame_shape, np.nan, np.float32)
+        # A copy, since the library's view of the file ends with it.
+        return np.array(file.read_frame(own).reshape(-1, *header.frame_shape)[at.get("C", 0)])
+
+    return Source(header, Frames(header, frame))
+
+
+@contextmanager
+def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
+    with path.open("rb") as raw, nd2.ND2File(raw) as file:
+        with warnings.catch_warnings(action="ignore"):
+            names = _position_names(file)
+        yield [Part(partial(_open, file, at, name), (name,)) for at, name in enumerate(names)]
