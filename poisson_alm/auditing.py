@@ -23,7 +23,7 @@ from .solving.job import naming_plane
 from .solving.problem import Calibration
 from .solving.result import PerPlane, Pixels
 
-REPORT_VERSION = 1
+REPORT_VERSION = 2  # adds "passed"
 _SMALLEST_ALPHA = 1e-12
 
 

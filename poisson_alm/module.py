@@ -9,6 +9,8 @@ from .config import PRESETS, ConfigLike, flat_settings, load_config, merged
 from .denoising import denoise, repair
 from .errors import ConfigError, InputError
 
+_FIRST_DEFAULTS = {"objective": {"kind": "nonlocal"}}  # the first release could leave this unnamed
+
 
 class PoissonDenoiser(nn.Module):
     """(B, C, H, W) -> (B, C, H, W). Each plane has its own multipliers, penalty and stopping test.
@@ -67,10 +69,12 @@ class PoissonDenoiser(nn.Module):
         return denoise(x, config, objective=self.objective).image
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"version": self.config.version, **self.config.model_dump(exclude_unset=True)}
+        """The objective is always named: the default may change, and a stored module must not."""
+        named = {"version": self.config.version, "objective": {"kind": self.config.objective.kind}}
+        return merged(named, self.config.model_dump(exclude_unset=True))
 
     def set_extra_state(self, state: Any) -> None:
-        self.config = load_config(state)
+        self.config = load_config(merged(_FIRST_DEFAULTS, state))
 
     def extra_repr(self) -> str:
         """The nearest preset, and the settings that differ from it."""

@@ -76,6 +76,43 @@ def linear_constraints(counts, quantile, sides, kind="square"):
     return scipy.sparse.vstack(blocks), *np.concatenate(limits).T
 
 
+def _bisect(rising, low, high):
+    for _ in range(70):
+        middle = (low + high) / 2
+        above = rising(middle) > 0
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    return (low + high) / 2
+
+
+def cramer(y, m, v):
+    """sup over t of t y - m (e^t - 1) - v t^2 / 2, for v > 0. Below m = 0, the Gaussian's alone."""
+    mean, far = np.maximum(m, 0), np.abs(y - m) / v + 1
+    t = _bisect(lambda t: mean * np.expm1(t) + v * t - (y - m), -far, np.minimum(far, 600))
+    value = t * (y - m) - mean * (np.expm1(t) - t) - v * t * t / 2
+    return np.where(m > 0, value, (y - m) ** 2 / (2 * v))
+
+
+def noisy_violations(counts, expected, variance, quantile, sides, kind="square"):
+    """`violations` with read noise, which only missing pixels lack."""
+    failed = 0
+    for mask in masks(counts.shape, sides, kind):
+        limit = threshold(quantile, counts.size, mask) ** 2 * (1 + 1e-9)
+        y, m, v = (sums(plane, mask) for plane in (counts, expected, variance))
+        failed += int((2 * cramer(y[v > 0], m[v > 0], v[v > 0]) > limit).sum())
+    return failed
+
+
+def noisy_constraints(counts, variance, quantile, sides, kind="square"):
+    """`linear_constraints` with read noise."""
+    matrix = linear_constraints(np.zeros(counts.shape), quantile, sides, kind)[0].tocsr()
+    matrix = matrix[matrix @ variance.ravel() > 0]
+    y, v, pixels = matrix @ counts.ravel(), matrix @ variance.ravel(), matrix.sum(axis=1)
+    radius = (quantile + np.sqrt(2 * (np.log(counts.size / pixels) + 1))) ** 2 / 2
+    far = 4 * radius + 4 * np.sqrt(radius * (np.abs(y) + v))
+    low = _bisect(lambda m: radius - cramer(y, m, v), y - far, y)
+    return matrix, low, _bisect(lambda m: cramer(y, m, v) - radius, y, y + far)
+
+
 def sobolev_root(shape, theta):
     """R with |R u|^2 the Sobolev objective of a flattened image."""
     k = [2 * np.pi * np.fft.fftfreq(n, 1 / n) for n in shape]

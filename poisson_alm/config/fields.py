@@ -78,9 +78,12 @@ class Section(BaseModel):
         return values
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A pickle from an earlier release lacks the keys that came later."""
+        """A pickle from an earlier release lacks later keys, and keeps the defaults of its day."""
         defaults = {name: field.default for name, field in type(self).model_fields.items()}
-        super().__setstate__({**state, "__dict__": defaults | state["__dict__"]})
+        values = defaults | state["__dict__"]
+        changed = {name for name, default in defaults.items() if values[name] != default}
+        given = state["__pydantic_fields_set__"] | changed
+        super().__setstate__({**state, "__dict__": values, "__pydantic_fields_set__": given})
 
     @classmethod
     def _key_paths(cls) -> list[str]:

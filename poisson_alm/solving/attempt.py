@@ -1,9 +1,8 @@
 """What every solver is given, and what it gives back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from ..alm import (
@@ -14,12 +13,12 @@ from ..alm import (
     Status,
     SubproblemSolver,
 )
-from ..alm import checkpoint as files
 from ..alm.loss import TensorMap
 from ..alm.trainer import Callback
 from ..certified.feasible_set import FeasibleSet
 from ..config import SolverConfig
-from .identity import first_release_identity, identity
+from .identity import identity
+from .migration import outdated_iterate
 from .problem import Problem
 
 
@@ -48,7 +47,10 @@ class Outcome:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Attempt:
-    """One run of the trainer. A problem may take several, with other floors or solvers."""
+    """One run of the trainer. A problem may take several, with other floors or solvers.
+
+    They all share one list of `notes`.
+    """
 
     problem: Problem
     objective: TensorMap
@@ -56,6 +58,7 @@ class Attempt:
     solver: SolverConfig
     callbacks: tuple[Callback, ...] = ()
     checkpoint: Path | None = None
+    notes: list[str] = field(default_factory=list)
 
     def on_working_set(self) -> "Attempt":
         """NAdam's settings mean nothing to the working set, which then gets its defaults."""
@@ -75,7 +78,7 @@ class Attempt:
         name, former = "unnamed", None
         if self.checkpoint:
             name = identity(self.problem, self.solver.kind)
-            former = self._former_iterate(self.checkpoint, name, start.device)
+            former = outdated_iterate(self.checkpoint, self.problem, self.solver.kind, name)
         trainer = ALMTrainer(
             loss,
             start if former is None else former,
@@ -88,18 +91,8 @@ class Attempt:
         )
         if self.checkpoint and former is not None:
             trainer.save_checkpoint(self.checkpoint)
+            self.notes.append(
+                "the checkpoint was written with an earlier estimate or noise model: the run went "
+                "on from its image, and the result and its certificate are for the present one"
+            )
         return trainer.fit()
-
-    def _former_iterate(self, path: Path, name: str, device: torch.device) -> Tensor | None:
-        """The image in a checkpoint that the same call wrote when it meant another problem.
-
-        It is a good start. The multipliers, bounds, history and status do not carry over.
-        """
-        if not path.exists():
-            return None
-        stored = files.load(path, device)
-        files.check_format(stored)
-        if stored["problem"] == name:
-            return None
-        is_former = stored["problem"] == first_release_identity(self.problem, self.solver.kind)
-        return stored["state"]["x"] if is_former else None

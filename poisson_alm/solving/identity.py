@@ -1,7 +1,8 @@
 """What a checkpoint must agree on. A change here refuses users' checkpoints.
 
 A problem that the first release solved as we do has the name that it had then. Any other gets
-a new one, and `first_release_identity` recognises the checkpoints that the same call once wrote.
+a new one, which starts with `LATER`, and `first_release_identity` recognises the checkpoints
+that the same call once wrote.
 """
 
 import hashlib
@@ -15,6 +16,8 @@ from ..alm.checkpoint import digest
 from ..multiscale import Observation
 from .problem import Problem
 
+LATER = "2:"
+
 
 def identity(problem: Problem, solver: str) -> str:
     observation, storage = problem.observation, problem.storage
@@ -27,7 +30,15 @@ def identity(problem: Problem, solver: str) -> str:
         later.append(_estimate_name(problem))
     if bool(problem.feasible.unseen.any()):
         later.append("no upper bound on unseen pixels")
-    return _digest(problem, observation, solver, problem.config.objective.kind, *later)
+    if has_estimated_gain(problem):
+        later.append("estimated gain")
+    name = _digest(problem, observation, solver, problem.config.objective.kind, *later)
+    return LATER + name if later else name
+
+
+def has_estimated_gain(problem: Problem) -> bool:
+    detector, gain = problem.config.detector, problem.storage.gain
+    return detector.gain == "auto" or (isinstance(gain, float) and gain != detector.gain)
 
 
 def first_release_identity(problem: Problem, solver: str) -> str:

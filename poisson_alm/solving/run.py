@@ -34,22 +34,27 @@ def _passing_target(attempt: Attempt) -> Tensor | None:
 def solve(problem: Problem) -> Outcome:
     built_in = problem.objective is None or isinstance(problem.objective, SplitObjective)
     with lending_threads() if built_in else nullcontext():
-        feasible, solver = problem.feasible, problem.config.solver
         attempt = Attempt(
             problem=problem,
             objective=problem.padded_objective,
-            feasible=feasible,
-            solver=solver,
+            feasible=problem.feasible,
+            solver=problem.config.solver,
             callbacks=tuple(problem.callbacks),
             checkpoint=problem.checkpoint,
         )
-        if (target := _passing_target(attempt)) is not None:
-            lowered = replace(feasible, floor=target.clamp(max=0))
-            return run_working_set(replace(attempt.on_working_set(), feasible=lowered))
-        if may_have_room(attempt):
-            outcome = _SOLVERS[solver.kind](attempt)
-            unrestored = solver.kind == "nadam" and not solver.restore
-            if not outcome.violated or feasible.holds_centre or unrestored:
-                return outcome
-            attempt = replace(attempt, checkpoint=None)  # it holds the run that has just failed
-        return run_below_zero(attempt)
+        outcome = _run(attempt)
+    return replace(outcome, notes=(*outcome.notes, *attempt.notes))
+
+
+def _run(attempt: Attempt) -> Outcome:
+    feasible, solver = attempt.feasible, attempt.solver
+    if (target := _passing_target(attempt)) is not None:
+        lowered = replace(feasible, floor=target.clamp(max=0))
+        return run_working_set(replace(attempt.on_working_set(), feasible=lowered))
+    if may_have_room(attempt):
+        outcome = _SOLVERS[solver.kind](attempt)
+        unrestored = solver.kind == "nadam" and not solver.restore
+        if not outcome.violated or feasible.holds_centre or unrestored:
+            return outcome
+        attempt = replace(attempt, checkpoint=None)  # it holds the run that has just failed
+    return run_below_zero(attempt)

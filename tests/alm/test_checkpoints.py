@@ -118,3 +118,25 @@ def test_working_set_resumes_bit_for_bit(tmp_path, preset):
     assert (resumed.history, resumed.gap) == (unbroken.history, unbroken.gap)
     with pytest.raises(pa.CheckpointError):
         pa.denoise(counts + 1, config, checkpoint=path)
+
+
+def test_a_tighter_tolerance_reopens_a_finished_run(tmp_path):
+    counts, path = reference.draw(reference.scene((32, 32))), tmp_path / "run.pt"
+    loose, tight = (
+        pa.denoise(counts, {"base": "smooth", "solver": {"tolerance": gap}}, checkpoint=path)
+        for gap in (0.2, 2e-3)
+    )
+    assert tight.converged and tight.gap <= 2e-3 < loose.gap
+    assert tight.history[: len(loose.history)] == loose.history
+
+
+def test_a_write_that_fails_inside_torch_is_a_plain_error(tmp_path):
+    resource = pytest.importorskip("resource")
+    running, limits = trainer(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="disk full"):
+            running.save_checkpoint(tmp_path / "run.pt")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())

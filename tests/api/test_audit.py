@@ -111,3 +111,27 @@ def test_a_callable_stands_in_for_the_candidate():
     repaired = pa.repair(batch, network(batch.float())).image
     assert (pa.repair(counts, network).image == repaired[0, 0].numpy()).all()
     assert torch.equal(pa.PoissonDenoiser(estimate=network)(batch), repaired)
+
+
+@pytest.mark.filterwarnings("ignore:the candidate accounts for")
+def test_a_value_that_would_overflow_fails(either_path):
+    candidate = reference.scene()
+    counts, candidate[0, 0] = reference.draw(candidate), 1e308
+    report = pa.audit(counts, candidate)
+    assert not report.passed and holds(report.regions[0], 0, 0)
+
+
+def test_repair_leaves_a_passing_candidate_that_dips_below_the_offset():
+    random, config = np.random.default_rng(0), {"detector": {"offset": 100, "read_noise": 2}}
+    values, candidate = random.normal(100, 2, (24, 24)), random.normal(100, 0.1, (24, 24))
+    assert pa.audit(values, candidate, config).consistent
+    np.testing.assert_allclose(pa.repair(values, candidate, config).image, candidate, rtol=1e-14)
+
+
+def test_a_true_stack_passes_as_a_whole_and_one_false_plane_does_not():
+    truth = np.broadcast_to(reference.scene((16, 16), 10), (30, 16, 16))
+    reports = [pa.audit(reference.draw(truth, seed), truth, max_regions=0) for seed in range(10)]
+    assert sum(r.passed for r in reports) >= 8 and sum(r.consistent.all() for r in reports) <= 3
+    candidate = truth.copy()
+    candidate[17, 4:8, 4:8] += 12
+    assert not pa.audit(reference.draw(truth), candidate).passed

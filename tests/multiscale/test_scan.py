@@ -101,3 +101,15 @@ def test_the_truth_is_covered_at_the_stated_rate(shape, peak):
         not violated(reference.draw(truth, seed), truth, regions, quantile) for seed in range(1500)
     ]
     assert 0.88 <= np.mean(passed) <= 0.94
+
+
+@pytest.mark.parametrize(("peak", "noise"), [(0.3, 0.2), (3, 0.5), (3, 2)])
+def test_the_truth_is_covered_under_read_noise(peak, noise):
+    truth, regions = reference.scene((40, 48), peak), RegionSystem((40, 48), (1, 2, 4, 8, 16))
+    thresholds, random = regions.thresholds(calibrated_quantile(regions)), np.random.default_rng(0)
+    variance, failed = torch.full(truth.shape, noise**2), 0
+    for _ in range(600):
+        counts = torch.tensor(random.normal(random.poisson(truth), noise))
+        observation = Observation(counts, read_variance=variance)
+        failed += scan(observation, torch.tensor(truth), regions, thresholds).violated > 0
+    assert 0.05 <= failed / 600 <= 0.13
