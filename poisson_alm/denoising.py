@@ -38,7 +38,7 @@ def axis_notes(shape: tuple[int, ...]) -> Notes:
     return {}
 
 
-def _solve_all(counts: Array, candidate: Array | None, job: Job) -> Result:
+def solve_all(counts: Array, candidate: Array | None, job: Job) -> Result:
     image, leading = arrays.blank_like(counts), tuple(counts.shape[:-2])
     notes = axis_notes(tuple(counts.shape))
     columns: dict[str, list[Any]] = {name: [] for name in _FIGURES}
@@ -98,7 +98,7 @@ def denoise(
         callbacks=tuple(callbacks),
         checkpoint=path,
     )
-    return _solve_all(counts, None, job)
+    return solve_all(counts, None, job)
 
 
 def repair(
@@ -133,7 +133,7 @@ def repair(
     candidate = arrays.numeric(candidate, "the candidate")
     check_same_shape(counts.shape, candidate.shape)
     job = Job(settings, detector, arrays.result_dtype(counts), weighted=weighted)
-    return _solve_all(counts, candidate, job)
+    return solve_all(counts, candidate, job)
 
 
 @torch.no_grad()

@@ -43,18 +43,19 @@ class PoissonDenoiser(nn.Module):
         """Denoise x, whose counts are x / gain. This is deepinv's calling convention.
 
         Args:
-            sigma: the Gaussian read noise in x's units; one number, or one for each image.
+            sigma: the Gaussian read noise in x's units; one number, one for each image, or a map
+                that ends in (H, W) and broadcasts to x.
             gain: likewise. Each replaces the config's value.
         """
         given = {
-            name: torch.as_tensor(value, dtype=torch.float64).flatten().tolist()
+            name: _for_each_image(value, x)
             for name, value in (("read_noise", sigma), ("gain", gain))
             if value is not None
         }
         if all(len(values) == 1 for values in given.values()):
             return self._run(x, {name: values[0] for name, values in given.items()})
         if x.ndim < 3 or any(len(values) not in (1, len(x)) for values in given.values()):
-            raise InputError("sigma and gain must each be one number, or one for each image")
+            raise InputError("sigma and gain must each be one number, one for each image, or a map")
         return torch.cat(
             [
                 self._run(image, {name: values[i % len(values)] for name, values in given.items()})
@@ -62,7 +63,7 @@ class PoissonDenoiser(nn.Module):
             ]
         )
 
-    def _run(self, x: Tensor, detector: dict[str, float]) -> Tensor:
+    def _run(self, x: Tensor, detector: dict[str, float | Tensor]) -> Tensor:
         config = load_config(merged(self.get_extra_state(), {"detector": detector}))
         if self.estimate is not None:
             return repair(x, self.estimate, config).image
@@ -89,3 +90,11 @@ class PoissonDenoiser(nn.Module):
         }
         nearest = min(changes, key=lambda name: len(changes[name]))
         return ", ".join([repr(nearest), *changes[nearest]])
+
+
+def _for_each_image(value: Tensor | float, x: Tensor) -> list[float | Tensor]:
+    """One entry for all images of the batch, or one for each."""
+    values = torch.as_tensor(value, dtype=torch.float64)
+    if values.ndim < 2 or values.shape[-2:] != x.shape[-2:]:
+        return list(values.flatten().tolist())
+    return list(values.split(1)) if values.ndim == x.ndim > 2 else [values]

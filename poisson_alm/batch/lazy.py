@@ -1,5 +1,7 @@
 """Denoising a Dask array, a chunk of planes at a time."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,32 @@ from ..errors import InputError
 from ..io import check_size, read_image
 
 
-def _denoise_chunk(counts: np.ndarray, *maps: np.ndarray, names: list[str], config: Config) -> Any:
-    from ..denoising import denoise
+def _shared_detector(counts: Any, config: Config, maps: dict[str, Any]) -> Any:
+    """One gain for all chunks, from a few planes. Each chunk brings its own part of `maps`."""
+    from ..detector import Detector
 
-    given: dict[str, Any] = dict(zip(names, maps, strict=True))
-    return denoise(counts, config, **given).image
+    detector = Detector.of_array(counts, config, **maps)
+    rest = {name: array for name, array in detector.maps.arrays.items() if name not in maps}
+    return replace(detector, maps=replace(detector.maps, arrays=rest))
+
+
+def _denoise_chunk(
+    counts: np.ndarray,
+    *maps: np.ndarray,
+    names: list[str],
+    config: Config,
+    detector: Any,
+    block_info: Any = None,
+) -> Any:
+    from ..denoising import solve_all
+    from ..detector import arrays
+    from ..solving import Job
+
+    counts = np.asanyarray(arrays.images(counts, "counts", config))
+    given = {n: arrays.numeric(array, f"the {n}") for n, array in zip(names, maps, strict=True)}
+    origin = tuple(start for start, _ in block_info[0]["array-location"][:-2])
+    job = Job(config, detector.piece(origin, counts.shape, **given), arrays.result_dtype(counts))
+    return solve_all(counts, None, job).image
 
 
 def denoise_lazy(
@@ -29,6 +52,7 @@ def denoise_lazy(
     Chunks are merged along H and W, because the tests span the whole plane. The maps may be
     Dask arrays too.
     """
+    import dask
     import dask.array as da
 
     settings, counts = load_config(config), da.asarray(counts)
@@ -45,6 +69,7 @@ def denoise_lazy(
             maps[name] = da.broadcast_to(da.asarray(source), counts.shape).rechunk(counts.chunks)
     wide = counts.dtype.kind == "f" and counts.dtype.itemsize >= 8
     meta = np.empty((0,) * counts.ndim, np.float64 if wide else np.float32)
-    return da.map_blocks(
-        _denoise_chunk, counts, *maps.values(), names=list(maps), config=settings, meta=meta
-    )
+    # Inside a partial the arrays stay lazy, so that only the sampled planes are computed.
+    detector = dask.delayed(partial(_shared_detector, counts, settings, maps), pure=False)()
+    shared = {"names": list(maps), "config": settings, "detector": detector}
+    return da.map_blocks(_denoise_chunk, counts, *maps.values(), meta=meta, **shared)

@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .line import Line, fit_line
+from .line import Line, could_be_grain, fit_line
 from .noise import Blocks, NoiseCurve
 
 _FAR_FROM_POISSON = 1.6
 _LARGEST_CAMERA_VALUE = 2**16
+# Sparse photons through a multiplier are as uneven as a field of stars. Only in the frames'
+# differences, which lack the stars, is that taken for noise.
+_EVEN_WITHIN, _EVEN_BETWEEN = 0.58, 0.38
 
 
 class Camera(NamedTuple):
@@ -32,11 +35,24 @@ class Given(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimate:
-    """A camera, with the line of the noise's variance that it came from."""
+    """A camera, with the line of a pixel's variance that it came from.
+
+    Attributes:
+        allowance: the factor on the gain for noise that neighbours share.
+    """
 
     camera: Camera
     line: Line
     given: Given
+    allowance: float
+
+    @property
+    def allowed(self) -> Camera:
+        """The camera to denoise with."""
+        gain, offset, read_noise = self.camera
+        if self.given.read_noise is None:
+            read_noise = float(f"{read_noise * self.allowance**0.5:.5g}")
+        return Camera(float(f"{gain * self.allowance:.5g}"), offset, read_noise)
 
     def reaching(self, pixels: np.ndarray) -> "Estimate":
         """With a lower offset, if these blocks are darker than any that were measured."""
@@ -87,33 +103,54 @@ class Sample:
         """
         if (within := self.within) is None:
             return None
-        ratios, margins = _ratios(within.finest, within), np.exp(3 * within.errors)
+        ratios, margins = _ratios(within.finest, within), np.exp(2 * within.errors)
         # An offset shows at the dark end. At the bright end, counters fall behind and clip.
         darker = within.levels <= np.median(within.levels)
         if (darker & (ratios * margins < 1 / _FAR_FROM_POISSON)).any():
-            ratios = np.maximum(ratios, _ratios(within.parts.variances, within))
+            ratios = np.maximum(ratios, _ratios(within.cautious.variances, within))
             quiet = darker & (ratios * margins < 1 / _FAR_FROM_POISSON)
             if quiet.sum() >= min(2, darker.sum()):
                 return float(np.median(ratios[quiet]))
         if within.typical(ratios) < 1.15:  # most counts end here, before the costly fit
             return None
         curve = self.curve or within
-        ratios = _ratios(curve.parts.variances, curve)
-        loud = curve.typical(ratios * np.exp(-curve.errors)) > _FAR_FROM_POISSON
-        return curve.typical(ratios) if loud and curve.noisy_share >= 0.5 else None
+        # In a small image, thin lines may fill a level and pass for noise.
+        if curve.share(noisy := self._noisy) < (0.25 if len(curve.levels) >= 6 else 0.9):
+            return None
+        ratios = _ratios(curve.cautious.variances, curve)[noisy]
+        loud = np.median(ratios * np.exp(-curve.errors[noisy])) > _FAR_FROM_POISSON
+        return float(np.median(ratios)) if loud else None
+
+    @cached_property
+    def _noisy(self) -> np.ndarray:
+        """The curve's levels that show noise: even, and with little texture."""
+        assert self.curve is not None
+        least = _EVEN_WITHIN if self.curve is self.within else _EVEN_BETWEEN
+        return (self.curve.evenness > least) & (self.curve.cautious.texture < 0.6)
 
     def is_camera(self, dispersion: float, estimate: Estimate) -> bool:
         """Whether a gain, and no texture or smoothing, explains a variance that is not the mean."""
         curve, values, line = self.curve, self.pixels, estimate.line
         assert curve is not None
-        if dispersion < 1:
-            return curve.noisy_share >= 0.25
-        if (values != values.round()).any() or _on_lattice(values):
-            return True
-        if values.max() >= _LARGEST_CAMERA_VALUE:
+        if (share := curve.share(self._noisy)) < 0.25:
             return False
-        # Grain at one brightness is like noise in every way, but it does not follow a line.
-        return line.gain > 1.3 and line.misfit < 0.08 and (line.fitted or curve is not self.within)
+        # Where only the background is free of texture, the line's slope is the texture's.
+        if share < 0.5 and curve.levels[self._noisy].max() < np.median(curve.levels):
+            return False
+        if dispersion < 1 or (values != values.round()).any() or _on_lattice(values):
+            return True
+        if values.max() >= _LARGEST_CAMERA_VALUE or line.gain < 1.3 or line.misfit > 0.12:
+            return False
+        if self.is_partly_poisson() and (share < 0.6 or len(curve.levels) < 6):
+            return False
+        # Grain at one brightness is like noise in every way, but that it stays from frame to frame.
+        return not could_be_grain(curve, line) if line.fitted else curve is not self.within
+
+    def is_partly_poisson(self) -> bool:
+        """Whether some levels have the variance of counts, as the sky between sharp stars has."""
+        assert self.within is not None
+        ratios = _ratios(self.within.finest, self.within)
+        return self.within.share(np.abs(np.log(ratios)) < 0.25) >= 0.1
 
     def estimate(self, given: Given) -> Estimate | None:
         """None if there is too little noise to measure."""
@@ -130,7 +167,11 @@ class Sample:
             # No light shows above the offset: take the noise as Gaussian.
             gain = math.sqrt(variance) / 10
             line = line._replace(gain=gain, intercept=variance - gain * level)
-        return Estimate(_camera(line, _Darkness.of(self.pixels, line), given), line, given)
+        # The model's noise is white, so correlated noise gets the geometric mean of what a pixel
+        # and what a large region show. A pixel's alone would leave blotches in the result.
+        allowance = math.sqrt(curve.parts.pooling)
+        camera = _camera(line, _Darkness.of(self.pixels, line), given)
+        return Estimate(camera, line, given, allowance)
 
 
 def _ratios(variances: np.ndarray, curve: NoiseCurve) -> np.ndarray:

@@ -72,6 +72,15 @@ class Detector:
             lambda: arrays.planes(counts), counts.shape, config, axes=None, lossy=False, **maps
         )
 
+    def piece(self, origin: Index, shape: Sequence[int], **maps: Array) -> "Detector":
+        """For a block of the planes, indexed from `origin`. `maps` are in the block's shape."""
+        first = stacks.channel_of(origin, self.linked)
+        channels = {
+            tuple(at - start for at, start in zip(channel, first, strict=True)): found
+            for channel, found in self.channels.items()
+        }
+        return replace(self, maps=self.maps.piece(origin, shape, maps), channels=channels)
+
     def read(self, index: Index, values: Array, dtype: torch.dtype) -> Reading:
         """One plane, whose result will be stored in `dtype`."""
         notes: Notes = {}
@@ -161,7 +170,7 @@ class Detector:
         notes.update(found.notes)
         if found.estimate is None:
             return None
-        return (found.estimate.reaching(cut(values)) if shared else found.estimate).camera
+        return (found.estimate.reaching(cut(values)) if shared else found.estimate).allowed
 
     @staticmethod
     def _blank(values: np.ndarray) -> Camera:

@@ -59,3 +59,19 @@ def fit_line(curve: NoiseCurve, offset: float, read_noise: float) -> Line:
         gain = float(np.sum(weights**2 * above * excess) / np.sum((weights * above) ** 2))
         intercept = read_noise**2 - gain * offset
     return Line(gain, intercept, True, typical)
+
+
+def could_be_grain(curve: NoiseCurve, line: Line) -> bool:
+    """Whether counts of a grainy scene, variance = value + (contrast * value)^2, fit as well.
+
+    Over a narrow range of brightness that parabola looks like a camera's line.
+    """
+    levels, variances = curve.levels.clip(1e-30), curve.parts.variances
+    weights = np.hypot(curve.errors, 0.02) ** -2
+
+    def chi_squared(model: np.ndarray) -> float:
+        return float(weights @ np.log(variances / model.clip(1e-30)) ** 2)
+
+    excess = np.log((variances - levels).clip(0.1 * levels) / levels**2)
+    parabola = levels + np.exp(np.average(excess, weights=weights)) * levels**2
+    return chi_squared(parabola) < 1.3 * chi_squared(line.gain * levels + line.intercept) + 6

@@ -3,7 +3,9 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,8 +39,20 @@ class Maps:
             elif isinstance(source, str | os.PathLike):
                 source = _read(source, name, config)
             if source is not None:
-                loaded[name] = _fitted(numeric(source, f"the {name}"), shape, name)
+                array = source if _is_lazy(source) else numeric(source, f"the {name}")
+                loaded[name] = _fitted(array, shape, name)
         return cls(tuple(shape), loaded)
+
+    def piece(self, origin: Index, shape: Sequence[int], given: dict[str, Array]) -> "Maps":
+        """For the planes of this shape from `origin` on, with some maps of their own."""
+
+        def cut(array: Array) -> Array:
+            spans = zip(origin, shape, array.shape, strict=False)
+            return array[
+                tuple(slice(at, at + n) if size > 1 else slice(1) for at, n, size in spans)
+            ]
+
+        return Maps(tuple(shape), {name: cut(array) for name, array in self.arrays.items()} | given)
 
     def of_plane(self, index: Index, device: torch.device) -> dict[str, Tensor]:
         def cut(array: Array) -> Tensor:
@@ -72,6 +86,11 @@ def check_maps(maps: dict[str, Tensor], missing: Tensor) -> None:
                 f"the {name} holds {kind} values at {count:,} pixels that have counts: "
                 "set them to NaN to leave them out"
             )
+
+
+def _is_lazy(source: object) -> TypeGuard[Array]:
+    """A Dask array of real numbers is computed a plane at a time."""
+    return hasattr(source, "dask") and getattr(source, "dtype", np.dtype(object)).kind in "buif"
 
 
 def _read(path: str | os.PathLike[str], name: str, config: Config) -> Array:

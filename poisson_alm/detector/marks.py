@@ -10,13 +10,17 @@ from torch import Tensor
 Notes = dict[str, str]
 
 _GAP_VALUES = (2**31 - 1, 2**32 - 2, 2**32 - 1)
-_FULL_SCALES = {2**12 - 1: 12, 2**14 - 1: 14, 2**15 - 1: 15, 2**16 - 1: 16}
+# Some digitisers stop one short, and some put their 12 bits at the top of 16.
+_FULL_SCALES = {2**bits - short: bits for bits in (12, 14, 15, 16) for short in (1, 2)}
+_FULL_SCALES[2**16 - 2**4] = 12
 _MOSAIC_WINDOW = 256
 
 
 def without_gaps(values: Tensor, is_32_bit: bool, may_be_negative: bool, notes: Notes) -> Tensor:
     """NaN where a counting detector marks gaps and bad pixels: -1 and -2, or a 32-bit maximum."""
     least, most = (float(end) for end in values.nan_to_num(0.0).aminmax())
+    if least not in (-1, -2) and most not in _GAP_VALUES:
+        return values
     gaps = torch.zeros_like(values, dtype=torch.bool)
     if least in (-1, -2) and not may_be_negative and is_whole(values):
         gaps |= values < 0
@@ -47,7 +51,7 @@ def check_saturation(values: Tensor, notes: Notes) -> None:
         piled, near = int((values == top).sum()), int((values >= top - 8).sum())
         if piled >= 4 + (near - piled) / 2:  # four times as many as at each value just below
             notes["saturation"] = (
-                f"{piled:,} pixels hold {top:.0f}, the largest {_FULL_SCALES[int(top)]}-bit value, "
+                f"{piled:,} pixels hold {top:.0f}, the top of {_FULL_SCALES[int(top)]} bits, "
                 "so they seem saturated: they are taken as measured, unless detector.mask leaves "
                 "them out"
             )

@@ -35,8 +35,13 @@ _STEPS = np.array([0, 0.04, 0.08, 0.12, 0.16, 0.2, 0.25, 0.3, 0.36, 0.44, 0.52, 
 _COVARIANCES = _STEPS[:, None, None] ** np.abs(_N[:, None] - _N) ** 1.7
 _ALONG = np.einsum("ki,rij,kj->rk", _COSINES, _COVARIANCES, _COSINES)
 _NOISES = (_ALONG[:, None, _V] * _ALONG[None, :, _U]).reshape(-1, SIDE**2)
+# A large region's sum varies this many times more than it would without the correlation.
+_ROW_SUMS = _COVARIANCES[:, SIDE // 2].sum(axis=1)
+_POOLING = np.outer(_ROW_SUMS, _ROW_SUMS).ravel()
 _CORRELATIONS = np.maximum.outer(_STEPS, _STEPS).ravel()
-_TEXTURE = (np.hypot(_U, _V)[_FITTED] / 4) ** -3.0
+# Texture's power falls with the frequency: slowly in a sharp scene, and steeply behind optics.
+_FREQUENCIES = np.hypot(_U, _V)[_FITTED] / 4
+_SHARP_TEXTURE, _SOFT_TEXTURE = _FREQUENCIES**-3.0, _FREQUENCIES**-5.0
 
 
 class Blocks(NamedTuple):
@@ -139,42 +144,58 @@ class NoiseCurve:
         """The median over the image of a figure that each level has."""
         return weighted_median(figures, self.blocks / self.smooth)
 
-    @property
-    def noisy_share(self) -> float:
-        """The share of the image at levels that show noise: even, and with little texture."""
-        noisy = (self.evenness > 0.58) & (self.parts.texture < 0.6)
-        return float(np.average(noisy, weights=self.blocks / self.smooth))
+    def share(self, chosen: np.ndarray) -> float:
+        """How much of the image lies at the chosen levels."""
+        return float(np.average(chosen, weights=self.blocks / self.smooth))
+
+    @cached_property
+    def cautious(self) -> "Parts":
+        """With as much as may be put down to texture: for telling whether these are counts."""
+        return self._split(_SHARP_TEXTURE)
 
     @cached_property
     def parts(self) -> "Parts":
+        """For measuring a camera, whose correlated noise `cautious` may take for texture."""
+        return self._split(_SHARP_TEXTURE, _SOFT_TEXTURE)
+
+    def _split(self, *shapes: np.ndarray) -> "Parts":
         """Each spectrum as noise plus texture, with one correlation of the noise at all levels."""
         spectra = (self.spectra / self.finest[:, None])[:, _FITTED]
         noises = _NOISES[:, _FITTED]
-        model = np.ones_like(spectra) + 0.2 * _TEXTURE
+        model = np.ones_like(spectra) + 0.2 * shapes[0]
         # Texture is patchy and noise is not, so only even levels can show a correlation.
         even = ((self.smooth - 0.3) / 0.2).clip(0, 1)
         for _ in range(3):  # a power's error is proportional to its expected value
-            noise, texture, misfit = _two_parts(spectra, noises, model**-2.0)
+            fits = np.array([_two_parts(spectra, noises, shape, model**-2.0) for shape in shapes])
+            kinds = fits[:, 2].argmin(axis=0)  # each level has the texture that fits it best
+            noise, texture, misfit = np.take_along_axis(fits, kinds[None, None], axis=0)[0]
             cost = np.log(misfit.clip(1e-12)) @ even * _FITTED.sum()
             best = int(np.argmin(cost + _EVIDENCE * (_CORRELATIONS > 0)))
-            model = noise[best, :, None] * noises[best] + texture[best, :, None] * _TEXTURE
+            textures = texture[best, :, None] * np.array(shapes)[kinds[best]]
+            model = noise[best, :, None] * noises[best] + textures
         high = _NOISES[best, _HIGH].mean()
         share = (noise[best] * high).clip(0.3, None)
-        return Parts(self.finest * share / high, texture[best] / share, _CORRELATIONS[best])
+        return Parts(self.finest * share / high, texture[best] / share, _POOLING[best])
 
 
 class Parts(NamedTuple):
-    """A pixel's variance at each level, the texture's power over the noise's at a middle
-    frequency, and about the correlation of neighbours' noise."""
+    """What a curve's spectra are made of.
+
+    Attributes:
+        variances: of a pixel's noise, at each level.
+        texture: its power over the noise's, at a middle frequency.
+        pooling: a large region's variance over the sum of its pixels'; 1 for white noise.
+    """
 
     variances: np.ndarray
     texture: np.ndarray
-    correlation: float
+    pooling: float
 
 
 def _by_level(means: np.ndarray) -> list[np.ndarray]:
     """Groups of equal size, but finer at the bright end, where few blocks span a wide range."""
-    count = int(np.clip(len(means) // _BLOCKS_A_LEVEL, 1, _MOST_LEVELS))
+    fewest = np.clip(2 * len(means) // _BLOCKS_A_LEVEL, 1, 8)  # a line needs several
+    count = int(np.clip(len(means) // _BLOCKS_A_LEVEL, fewest, _MOST_LEVELS))
     groups = np.array_split(np.argsort(means, kind="stable"), count)
     while len(groups[-1]) >= 2 * _BLOCKS_A_LEVEL:
         groups += np.array_split(groups.pop(), 2)
@@ -182,15 +203,15 @@ def _by_level(means: np.ndarray) -> list[np.ndarray]:
 
 
 def _two_parts(
-    spectra: np.ndarray, noises: np.ndarray, weights: np.ndarray
+    spectra: np.ndarray, noises: np.ndarray, shape: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Non-negative least squares for every noise and level: (noise, texture, misfit)."""
     nn, nt, ns = (
         noises**2 @ weights.T,
-        noises @ (weights * _TEXTURE).T,
+        noises @ (weights * shape).T,
         noises @ (weights * spectra).T,
     )
-    tt, ts = weights @ _TEXTURE**2, (weights * spectra) @ _TEXTURE
+    tt, ts = weights @ shape**2, (weights * spectra) @ shape
     texture = np.clip((nn * ts - nt * ns) / (nn * tt - nt**2), 0, ts / tt)
     noise = (ns - nt * texture) / nn
     return noise, texture, (weights * spectra**2).sum(axis=1) - noise * ns - texture * ts

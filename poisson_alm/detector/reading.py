@@ -63,8 +63,10 @@ def read_plane(
     gain, offset = filled(response.gain, 1.0), filled(response.offset, 0.0)
     read_noise = filled(response.read_noise, 0.0)
     photons, deviation = (values - offset) / gain, read_noise / gain
-    if response.offset_estimated:  # borders and dead pixels, which the estimate passed over
+    if response.offset_estimated:
+        # Borders and dead pixels, which the estimate passed over, and a tail that it does not fix.
         photons = photons.masked_fill(photons < -6 * deviation, 0.0)
+        photons = torch.where(photons < -3 * deviation, -3 * deviation, photons)
     if not (most := photons.nan_to_num(0.0).abs().max()) <= _LARGEST_COUNT:
         raise InputError(f"{float(most):.3g} is no photon count: {NAME_THE_GAIN}")
 

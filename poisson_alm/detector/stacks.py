@@ -22,6 +22,7 @@ _PROBES = 6
 _BLOCKS_IN_MEMORY = 250_000
 _CHANNEL_LETTERS = "CS"
 _MOST_COLOURS = 4
+_MOST_UNNAMED_CHANNELS = 8
 
 
 def linked_axes(
@@ -29,15 +30,18 @@ def linked_axes(
 ) -> tuple[int, ...]:
     """The axes along which the camera stays the same.
 
-    In a file those are all but its channels. An array may be a batch of unrelated images, so its
-    neighbouring planes must show one scene with one noise. The same holds for a file with several
-    axes that its format does not name.
+    In a file those are all but its channels, which a short axis may be if its planes differ in
+    their noise. An array may be a batch of unrelated images, so its neighbouring planes must show
+    one scene with one noise. The same holds for a file with several axes that it does not name.
     """
     free = [axis for axis, length in enumerate(leading) if length > 1]
+    sure: list[int] = []
+    agree = _Look.matches
     if axes is not None:
         free = [axis for axis in free if axes[axis] not in _CHANNEL_LETTERS]
         if len(free) < 2 or "Q" not in axes:
-            return tuple(free)
+            sure = [a for a in free if axes[a] == "T" or leading[a] > _MOST_UNNAMED_CHANNELS]
+            agree = _Look.shares_noise
     elif len(leading) > 1 and leading[-1] <= _MOST_COLOURS:  # torch's (B, C, H, W)
         free = [axis for axis in free if axis < len(leading) - 1]
 
@@ -50,15 +54,16 @@ def linked_axes(
             for start in _starts(min(leading[axis], HORIZON), _PROBES)
         ]
         for axis in free
+        if axis not in sure
     }
     wanted = {index for pairs in probes.values() for pair in pairs for index in pair}
     looks = {index: _Look.of(prepare(index, plane)) for index, plane in _fetch(planes, wanted)}
 
     def is_linked(axis: int) -> bool:
-        verdicts = {looks[a].matches(looks[b]) for a, b in probes[axis]}
+        verdicts = {agree(looks[a], looks[b]) for a, b in probes[axis]}
         return True in verdicts and False not in verdicts
 
-    return tuple(filter(is_linked, free))
+    return tuple(axis for axis in free if axis in sure or is_linked(axis))
 
 
 def channel_of(index: Index, linked: Sequence[int]) -> Index:
@@ -139,3 +144,16 @@ class _Look(NamedTuple):
         one_scene = np.mean((a - b) ** 2) <= 0.7 * (a.var() + b.var()) + noise
         ratio = np.median(np.log(self.noise[both] / other.noise[both]))
         return bool(one_scene and abs(ratio) < 0.2 + 1.5 / math.sqrt(both.sum()))
+
+    def shares_noise(self, other: "_Look") -> bool | None:
+        """Whether both are as noisy where they are as bright, whatever they show."""
+        if (verdict := self.matches(other)) is not False:
+            return verdict
+        mine, theirs = self.noise > 0, np.flatnonzero(other.noise > 0)
+        theirs = theirs[np.argsort(other.means[theirs], kind="stable")]
+        levels = other.means[theirs]
+        mine &= (self.means >= levels.min(initial=np.inf)) & (self.means <= levels.max(initial=0))
+        if mine.sum() < 4:
+            return False
+        ratios = self.noise[mine] / np.interp(self.means[mine], levels, other.noise[theirs])
+        return bool(abs(np.median(np.log(ratios))) < 0.3 + 1.5 / math.sqrt(mine.sum()))

@@ -38,8 +38,12 @@ def unasked(sample: Sample) -> Units | None:
     if dispersion is None or (estimate := sample.estimate(Given())) is None:
         return Units()
     seen = f"the noise variance is {dispersion:.3g} times the mean"
-    gain, offset, read_noise = estimate.camera
+    if dispersion < 1:
+        seen = f"in dark areas {seen}"
+    gain, offset, read_noise = estimate.allowed
     if not sample.is_camera(dispersion, estimate):
+        if dispersion > 1 and sample.is_partly_poisson():
+            return Units()
         note = (
             f"{seen}, so unless the scene is that {'smooth' if dispersion < 1 else 'grainy'} these "
             f"are not photon counts (estimated gain {gain:.3g}, not used): {NAME_THE_GAIN}"

@@ -1,0 +1,143 @@
+"""Telling a camera's units from counts, and measuring its gain. Nothing is solved here."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import convolve1d, gaussian_filter
+
+import poisson_alm as pa
+from poisson_alm import samples
+from poisson_alm.detector import Detector, arrays
+from poisson_alm.detector.stacks import HORIZON
+
+CELLS = samples.cells(192)
+RAMP = np.tile(np.linspace(0.1, 1, 192), (192, 1))
+AUTO = {"detector": {"gain": "auto"}}
+
+
+def camera(truth, gain, offset=100, read_noise=2.0, seed=0):
+    random = np.random.default_rng(seed)
+    values = gain * random.poisson(truth) + offset + random.normal(0, read_noise, truth.shape)
+    return values.round().astype("u2")
+
+
+def grain(width, contrast=0.2):
+    field = gaussian_filter(np.random.default_rng(1).normal(size=RAMP.shape), width)
+    return np.exp(contrast * field / field.std())
+
+
+def star_field(stars, width):
+    random, points = np.random.default_rng(2), np.zeros(RAMP.shape)
+    np.add.at(points, tuple(random.integers(192, size=(2, stars))), 1 + random.pareto(1.2, stars))
+    return gaussian_filter(points, width) + 0.02
+
+
+def readings(values, config="default", axes=None):
+    planes = lambda: arrays.planes(values)  # noqa: E731
+    detector = Detector.of(planes, values.shape, pa.load_config(config), axes=axes)
+    return [detector.read(index, plane, torch.float32) for index, plane in planes()]
+
+
+def gains(values, config="default", axes=None):
+    return [reading.storage.gain for reading in readings(values, config, axes)]
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(0.3, 0), (2.2, 100), (5, 0), (20, 100), (300, 500)])
+def test_a_cameras_units_get_their_gain_and_one_note(gain, offset):
+    (reading,) = readings(camera(150 * CELLS, gain, offset, read_noise=2.0 * bool(offset)))
+    assert reading.storage.gain == pytest.approx(gain, rel=0.12)
+    (note,) = reading.notes.values()
+    assert f"gain {reading.storage.gain:.3g}" in note and "`detector.gain: 1` turns" in note
+
+
+def test_a_gain_of_one_turns_the_estimate_off():
+    (reading,) = readings(camera(50 * CELLS, 5), {"detector": {"gain": 1}})
+    assert (reading.storage.gain, reading.storage.offset, reading.notes) == (1, 0, {})
+
+
+@pytest.mark.parametrize("peak", [0.05, 2, 255, 5000])
+def test_counts_stay_counts(peak):
+    plain = [CELLS, np.ones_like(RAMP), star_field(150, 0.5), star_field(2000, 1.5)]
+    grainy = [base * grain(width) for base in (1, RAMP, 1 + RAMP) for width in (0, 0.5, 0.8, 1.5)]
+    for number, truth in enumerate([*plain, *grainy, star_field(5000, 0.5)]):
+        (reading,) = readings(np.random.default_rng(number).poisson(peak * truth))
+        assert (reading.storage.gain, reading.storage.offset, reading.read_noise) == (1, 0, 0)
+        assert number >= len(plain) or not reading.notes
+
+
+@pytest.mark.parametrize("size", [32, 48, 64, 96])
+def test_the_thin_lines_of_a_small_image_are_no_noise(size):
+    for seed in range(8):
+        for peak in (15, 50, 150, 1000):
+            counts = np.random.default_rng(seed).poisson(peak * samples.cells(size, seed))
+            (reading,) = readings(counts)
+            assert reading.storage.gain == 1 and not reading.notes
+
+
+def test_a_still_grain_does_not_count_in_a_movie():
+    truth = np.broadcast_to(200 * RAMP * grain(0), (6, 192, 192))
+    counts = readings(np.random.default_rng(0).poisson(truth), axes="T")
+    assert all(reading.storage.gain == 1 and not reading.notes for reading in counts)
+    assert gains(camera(truth, 4), axes="T")[0] == pytest.approx(4, rel=0.05)
+
+
+@pytest.mark.parametrize("shared", [0.08, 0.16])
+def test_correlated_noise_gets_a_gain_between_a_pixels_and_a_regions(shared):
+    kernel = np.array([shared, 1 - 2 * shared, shared])
+    values = camera(60 * CELLS, 8, read_noise=0).astype(float)
+    values = convolve1d(convolve1d(values, kernel, axis=0), kernel, axis=1)
+    pixel, region = 8 * (kernel @ kernel) ** 2, 8
+    assert gains(values) == [pytest.approx((pixel * region) ** 0.5, rel=0.15)]
+
+
+def test_sparse_photons_through_a_multiplier_are_a_cameras():
+    random = np.random.default_rng(0)
+    photons = random.poisson(np.broadcast_to(0.3 + 3 * RAMP**4, (6, 192, 192)))
+    values = random.gamma(photons, 10).round().astype("u2")
+    assert gains(values, axes="Z")[0] == pytest.approx(20, rel=0.15)  # the multiplier doubles it
+
+
+@pytest.mark.parametrize("axes", [None, "TC"])
+def test_each_channel_of_a_fading_movie_has_one_gain(axes):
+    truth = 80 * CELLS * np.linspace(1, 0.6, 10)[:, None, None]
+    movie = np.stack([camera(truth, 3), camera(truth, 12, seed=1)], axis=1)
+    found = np.reshape(gains(movie, axes=axes), (10, 2))
+    assert (found == found[0]).all() and found[0] == pytest.approx([3, 12], rel=0.06)
+
+
+def test_unrelated_images_share_a_gain_only_in_a_file_and_with_one_noise():
+    same = np.stack([camera(80 * CELLS, 4), camera(80 * RAMP, 4)])
+    assert gains(same) == [gains(plane)[0] for plane in same]
+    assert len(set(gains(same, axes="Z"))) == 1
+    differing = np.stack([camera(200 * RAMP, 3), camera(50 * RAMP, 12)])
+    assert gains(differing, axes="Z") == pytest.approx([3, 12], rel=0.1)
+
+
+def test_a_long_stack_is_sampled_and_its_detector_travels():
+    frames, opened = camera(np.broadcast_to(80 * CELLS, (4, 192, 192)), 5), []
+
+    def planes():
+        for number in range(100_000):
+            opened.append(number)
+            yield (number,), frames[number % 4]
+
+    detector = Detector.of(planes, (100_000, 192, 192), pa.load_config(), axes="T")
+    assert len(opened) <= HORIZON
+    copy = pickle.loads(pickle.dumps(detector))
+    there, here = (d.read((99_999,), frames[3], torch.float32) for d in (copy, detector))
+    assert there.storage == here.storage and here.storage.gain == pytest.approx(5, rel=0.06)
+
+
+def test_blank_and_missing_planes_do_not_spoil_a_stack():
+    stack = camera(np.broadcast_to(80 * CELLS, (10, 192, 192)), 5).astype("f4")
+    stack[0], stack[1] = 0, np.nan
+    assert gains(stack, AUTO, "T") == [pytest.approx(5, rel=0.06)] * 10
+
+
+def test_a_given_offset_map_is_not_taken_for_noise():
+    dark = np.random.default_rng(3).normal(100, 15, CELLS.shape)
+    values = camera(40 * CELLS, 3, offset=20) + dark - 20
+    config = {"detector": {"gain": "auto", "offset": dark}}
+    assert gains(values, config) == [pytest.approx(3, rel=0.1)]
