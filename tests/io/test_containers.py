@@ -147,6 +147,17 @@ def test_other_formats_bring_their_series_and_calibration(tmp_path, name):
         assert pyramid["axes"][-1] == {"name": "x", "type": "space", "unit": "micrometer"}
 
 
+def test_unnamed_planes_along_the_last_axis_get_advice_that_works(tmp_path):
+    movie = COUNTS[0].transpose(1, 2, 0)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["imaging"] = movie
+    arguments = ("denoise", tmp_path / "a.h5", tmp_path / "b.h5", *QUICK)
+    assert "set input.axes to YXC or YXT" in run(*arguments).output
+    assert "warning" not in run(*arguments, "--set", "input.axes=YXT").output
+    image = pa.read_image(tmp_path / "b.h5")
+    assert image.axes == "YXT" and (image.data.transpose(2, 0, 1) == expected(COUNTS[0])).all()
+
+
 def test_huge_and_damaged_containers_are_refused(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("data", (100_000, 100_000), "u2", chunks=(64, 64))

@@ -59,6 +59,16 @@ def test_output_dtype_rounds_and_clips_with_a_note(tmp_path, suffix):
         np.testing.assert_array_equal(pa.read_image(target).data, expected, strict=True)
 
 
+@pytest.mark.parametrize("suffix", ["tif", "fits", "mrc", "png", "npy", "h5", "zarr"])
+def test_a_spectrum_is_written_as_one_row(tmp_path, suffix):
+    np.save(source := tmp_path / "a.npy", COUNTS[6])
+    assert run("denoise", source, target := tmp_path / f"b.{suffix}", *QUICK).exit_code == 0
+    assert pa.read_image(target).data.shape == (
+        (1, 16) if suffix in ("tif", "mrc", "png") else (16,)
+    )
+    assert run("audit", source, target, *QUICK).exit_code == 0
+
+
 def test_missing_pixels_in_an_integer_result_are_marked(tmp_path):
     np.save(source := tmp_path / "a.npy", np.where(np.eye(12, 16), np.nan, COUNTS))
     options = (*QUICK, "--set", "output.dtype=int16")

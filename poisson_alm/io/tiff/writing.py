@@ -105,6 +105,11 @@ def _write(target: Any, images: Sequence[Stream], dialect: Dialect, software: st
             )
 
 
+def _as_row(spectrum: Stream) -> Stream:
+    header, frames = spectrum
+    return Stream(replace(header, shape=(1, *header.shape), axes="YX"), map(np.atleast_2d, frames))
+
+
 def _holds(dialect: Dialect, images: Sequence[Stream]) -> bool:
     """A rehearsal with tiny frames, since tifffile objects to some metadata only at the end."""
 
@@ -122,6 +127,7 @@ def _holds(dialect: Dialect, images: Sequence[Stream]) -> bool:
 
 
 def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> list[str]:
+    images = [_as_row(image) if len(image.header.shape) == 1 else image for image in images]
     dialects = _dialects(path, images)
     chosen = next((dialect for dialect in dialects[:-1] if _holds(dialect, images)), _plain)
     _write(path, images, chosen, history[0] if history else "poisson_alm")
