@@ -1,5 +1,6 @@
 """Finding the squares that are proven brighter than their surroundings."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from .squares import RING_WIDTHS, Ladder, Tables
 from .sums import Sums
 
 _BAND = 1 << 15  # positions in one piece of work, whose arrays stay in the cache
+_PIECE = 1 << 12  # squares, likewise
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,15 @@ class Search:
         around = self.tables.ring(centre, *box, self.ring_width(squares))
         return self.tables.cleaned(centre), self.tables.cleaned(around)
 
-    def significance(self, squares: Squares) -> np.ndarray:
-        def of_piece(first: int) -> np.ndarray:
-            return Contrast(*self.sums(squares.take(slice(first, first + _BAND)))).significance()
+    def in_pieces(
+        self, work: Callable[["Search", Squares], np.ndarray], squares: Squares
+    ) -> np.ndarray:
+        """`work` gives a value for each square, and may look at dozens of boxes for it."""
+        pieces = (slice(at, at + _PIECE) for at in range(0, max(len(squares.top), 1), _PIECE))
+        return np.concatenate(in_threads(lambda piece: work(self, squares.take(piece)), pieces))
 
-        return np.concatenate(in_threads(of_piece, range(0, max(len(squares.top), 1), _BAND)))
+    def significance(self, squares: Squares) -> np.ndarray:
+        return self.in_pieces(lambda _, some: Contrast(*self.sums(some)).significance(), squares)
 
     def threshold(self, squares: Squares, upper: bool = False) -> np.ndarray:
         thresholds = self.ladder.upper_thresholds if upper else self.ladder.thresholds

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from poisson_alm.measuring.claims import unexplained_boxes
 from poisson_alm.measuring.contrast import Contrast
 from poisson_alm.measuring.exact import exact_interval
 from poisson_alm.measuring.squares import ladder
@@ -101,3 +102,16 @@ def test_each_end_with_read_noise_leaves_half_of_alpha(value, sigma, alpha):
 def test_bright_intervals_with_wide_read_noise_are_gaussian():
     (low,), (high,) = exact_interval(np.array([1e8]), np.array([3e8]), 0.1)
     assert [1e8 - low, high - 1e8] == pytest.approx([stats.norm.isf(0.05) * 2e4] * 2, rel=1e-3)
+
+
+def test_unexplained_boxes_are_those_of_a_plain_loop():
+    random = np.random.default_rng(0)
+    corners = random.integers(0, 300, (400, 2))
+    boxes = np.hstack([corners, corners + random.integers(1, 70, (400, 2))])
+    claims, (needs, holds) = (boxes + [-3, -3, 3, 3]).clip(0), random.uniform(0.1, 3, (2, 400))
+    kept = np.zeros(400, bool)
+    for row, box in enumerate(boxes):
+        overlapping = ((claims[:, :2] < box[2:]) & (box[:2] < claims[:, 2:])).all(axis=1)
+        kept[row] = holds[kept & overlapping].sum() < needs[row]
+    assert 50 < kept.sum() < 350
+    assert np.array_equal(unexplained_boxes(boxes, needs, claims, holds), kept)
