@@ -1,10 +1,11 @@
 """`measure`: false features, found spots, the intervals' coverage, time, and two real exposures."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, table, timed
+from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, table
 from scipy.optimize import brentq
 from scipy.special import ndtr
 from scipy.stats import poisson
@@ -14,7 +15,7 @@ import poisson_alm as pa
 SKIES = (0.01, 1, 100)
 FIELDS, FIELD_SIDE = 1000, 64
 SPOT_FIELDS, SPOT_WIDTHS = 25, (0.7, 1.5, 4)
-FLUXES, LABELS = (0.5, 3, 30, 1e3, 1e6), 20_000
+FLUXES = (0.5, 3, 30, 1e3, 1e6)
 READ_NOISE = 0.5  # photons
 COUNTS, NOISY = {"detector": {"gain": 1}}, {"detector": {"read_noise": READ_NOISE}}
 
@@ -95,14 +96,23 @@ def labels(_: Data) -> None:
         held = holds(flux, counts, COUNTS, exposure=exposure, background=background)
         return f"{law.pmf(counts) @ held:.2%}"
 
-    def simulated(flux: float) -> str:
-        random = np.random.default_rng(0)
-        counts = random.poisson(flux, LABELS) + random.normal(0, READ_NOISE, LABELS)
-        return f"{holds(flux, counts, NOISY).mean():.1%}"
+    def integrated(flux: float) -> str:
+        """The chance of the values between the least and the greatest whose intervals hold."""
+        reach, ends = 4 * np.sqrt(flux + READ_NOISE**2) + 4, []
+        for outside in (flux - reach, flux + reach):
+            inside = flux
+            for _ in range(4):
+                values = np.linspace(inside, outside, 64)
+                first = holds(flux, values, NOISY).argmin()
+                inside, outside = values[first - 1 : first + 1]
+            ends.append(inside)
+        photons = np.arange(poisson.ppf(1e-12, flux), poisson.isf(1e-12, flux) + 1)
+        below, above = ndtr((np.array(ends)[:, None] - photons) / READ_NOISE)
+        return f"{poisson.pmf(photons, flux) @ (above - below):.2%}"
 
     table(
         ("intervals that hold: flux", "plain", "exposure 0.4, background 8", "read noise"),
-        ([f"{flux:g}", summed(flux), summed(flux, 0.4, 8), simulated(flux)] for flux in FLUXES),
+        ([f"{flux:g}", summed(flux), summed(flux, 0.4, 8), integrated(flux)] for flux in FLUXES),
     )
 
 
@@ -118,27 +128,25 @@ def speed(data: Data) -> None:
         "cameraman, peak 255": at_peak(cameraman, 255),
     }
 
-    def best(counts: np.ndarray, runs: int) -> tuple[int, float]:
-        timings = [timed(pa.measure, counts) for _ in range(runs)]
-        return len(timings[0][0].rows), min(seconds for _, seconds in timings)
+    def seconds(function: Callable[[np.ndarray], object], counts: np.ndarray) -> np.ndarray:
+        """By the clock, and of the CPU."""
+        started = np.array([time.perf_counter(), time.process_time()])
+        function(counts)
+        return np.array([time.perf_counter(), time.process_time()]) - started
 
     def rows() -> Iterator[list[object]]:
         for name, truth in scenes.items():
-            features, small = best(draw(truth), 4)
-            _, large = best(draw(np.tile(truth, (8, 8))), 1)
-            _, yardstick = timed(anscombe_bm3d, draw(truth))
-            ratios = (small / yardstick, large / yardstick)
-            yield [
-                name,
-                features,
-                f"{small:.3f}",
-                *(f"{r:.3f}" for r in ratios),
-                round(large / small),
-            ]
+            counts, tiled = draw(truth), draw(np.tile(truth, (8, 8)))
+            features = len(pa.measure(counts).rows)
+            small = np.median([seconds(pa.measure, counts) for _ in range(5)], axis=0)
+            large, yardstick = seconds(pa.measure, tiled), seconds(anscombe_bm3d, counts)
+            columns = {".3f": [small, small / yardstick], ".2f": [large], ".0f": [large / small]}
+            cells = [f"{a:{f}} ({b:{f}})" for f, pairs in columns.items() for a, b in pairs]
+            yield [name, features, *cells]
 
     anscombe_bm3d(draw(np.ones((32, 32))))  # loads its library
-    titles = ("features", "seconds", "/ BM3D", "2048 x 2048 / that BM3D", "2048 / 256")
-    table(("256 x 256", *titles), rows())
+    titles = ("features", "seconds", "/ BM3D's", "2048 x 2048: seconds", "/ 256 x 256")
+    table(("256 x 256, by the clock (and in CPU time)", *titles), rows())
 
 
 def chandra(data: Data) -> None:
