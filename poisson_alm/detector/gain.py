@@ -224,6 +224,7 @@ def _camera(line: Line, dark: _Darkness, given: Given) -> Camera:
         for _ in range(5):
             explained = _spread_below(dark.values, offset) ** 2 / line.gain
             offset = min(line.zero + explained, dark.level)
+        offset = max(offset, min(0.0, dark.level))  # a negative one would add to a flux
     if read_noise is None:
         on_line = max(line.gain * (offset - line.zero), 0.0) ** 0.5
         read_noise = max(on_line, _spread_below(dark.values, offset))

@@ -52,6 +52,11 @@ def test_a_cameras_units_get_their_gain_and_one_note(gain, offset):
     assert f"gain {reading.storage.gain:.3g}" in note and "`detector.gain: 1` turns" in note
 
 
+def test_strong_read_noise_is_not_put_down_to_a_negative_offset():
+    (reading,) = readings(camera(20 + 200 * RAMP, 10, offset=0, read_noise=30))
+    assert reading.storage.offset >= 0 and reading.read_noise == pytest.approx(30, rel=0.25)
+
+
 def test_a_gain_of_one_turns_the_estimate_off():
     (reading,) = readings(camera(50 * CELLS, 5), {"detector": {"gain": 1}})
     assert (reading.storage.gain, reading.storage.offset, reading.notes) == (1, 0, {})
