@@ -94,3 +94,12 @@ def test_chunks_share_their_channels_gain_and_keep_their_own_maps(chunks):
     assert len(set(whole.gain.ravel())) == 2
     lazy = pa.denoise_lazy(da.from_array(values, (*chunks, 64, 64)), config, mask=mask)
     np.testing.assert_array_equal(lazy.compute(), whole.image)
+
+
+def test_the_non_local_estimate_allows_for_read_noise():
+    truth = reference.scene((48, 48), 3)
+    values = reference.draw(truth) + np.random.default_rng(1).normal(0, 3, truth.shape)
+    config = {"objective": {"kind": "nonlocal"}, "detector": {"read_noise": 3}}
+    image = pa.denoise(values, config).image
+    assert np.std(image - truth) < 0.15 * np.std(values - truth)
+    assert image.mean() == pytest.approx(values.mean(), rel=0.02)

@@ -9,6 +9,9 @@ from poisson_alm import samples
 from poisson_alm.estimates.nonlocal_estimate import passes
 from poisson_alm.estimates.nonlocal_estimate.filters import Collaborative, Ridge
 from poisson_alm.estimates.nonlocal_estimate.matching import match
+from poisson_alm.estimates.nonlocal_estimate.peaks import bright_peaks
+
+NONLOCAL = {"objective": {"kind": "nonlocal"}}
 
 
 def test_matching_finds_the_nearest_patches(either_path):
@@ -100,6 +103,54 @@ def test_result_does_not_depend_on_the_threads():
 
 def test_a_bright_object_on_an_empty_background_needs_few_iterations():
     y, x = np.mgrid[:64, :64]
-    truth = 5000 * gaussian_filter((np.hypot(y - 30, x - 34) < 18) * 1.0, 1.0, truncate=3)
-    result = pa.denoise(reference.draw(truth))
+    truth = 50000 * gaussian_filter((np.hypot(y - 30, x - 34) < 18) * 1.0, 1.0, truncate=3)
+    result = pa.denoise(reference.draw(truth), NONLOCAL)
     assert result.converged and 1 < len(result.history) <= 12
+
+
+def star_field(sky, width, side=64):
+    """The truth, and the pixels where the stars' light is lost in the sky's noise."""
+    y, x = np.mgrid[:side, :side]
+    light = np.zeros((side, side))
+    for row, column, flux in ((18.3, 20, 3e6), (46, 45.5, 1e4), (48, 12, 300)):
+        spot = np.exp(-((y - row) ** 2 + (x - column) ** 2) / (2 * width**2))
+        light += flux * spot / spot.sum()
+    return sky + light, light < 0.05 * sky**0.5
+
+
+@pytest.mark.parametrize(("sky", "width"), [(0.05, 0.5), (0.05, 2.5), (1, 1), (40, 0.5), (40, 2)])
+def test_bright_stars_keep_their_peaks_and_draw_no_rings(sky, width):
+    truth, empty = star_field(sky, width)
+    counts = reference.draw(truth)
+    result = pa.denoise(counts, NONLOCAL)
+    assert result.converged and reference.violations(counts, result.image, result.quantile) == 0
+    error = np.square(result.image - truth)
+    assert error[empty].mean() < 0.15**2 * sky
+    assert error.sum() < 1.2 * np.square(counts - truth).sum()
+
+
+def test_a_star_is_found_under_exposure_background_and_missing_pixels():
+    truth, empty = star_field(1, 0.7)
+    exposure = np.linspace(100, 300, 64) * np.ones((64, 1))
+    exposure[5::7, 3::5] = 0
+    counts = reference.draw(exposure * truth / 200 + 0.5)
+    image = 200 * pa.denoise(counts, NONLOCAL, exposure=exposure, background=0.5).image
+    assert np.sqrt(np.nanmean(np.square(image - truth)[empty])) < 0.2
+    assert image[18, 20] == pytest.approx(truth[18, 20], rel=0.005)
+
+
+def test_only_spots_are_peaks():
+    y, x = np.mgrid[:64, :64]
+    truth = 0.1 + 5000 * ((y == 8) | (y == x - 30) | (np.hypot(y - 40, x - 20) < 9))
+    truth[55, 50] = 5000
+    counts = torch.tensor(reference.draw(truth)).float()
+    assert bright_peaks(counts, torch.ones(64, 64)).nonzero().tolist() == [[55, 50]]
+
+
+@pytest.mark.parametrize(("level", "read_noise"), [(0.04, 0.2), (0.3, 1)])
+def test_a_dark_field_keeps_its_flux_under_read_noise(level, read_noise):
+    values = reference.draw(np.full((64, 64), level))
+    values = values + np.random.default_rng(1).normal(0, read_noise, values.shape)
+    image = pa.denoise(values, NONLOCAL | {"detector": {"read_noise": read_noise}}).image
+    assert image.mean() == pytest.approx(values.mean(), rel=0.05)
+    assert image.std() < 0.1 * values.std()

@@ -15,12 +15,16 @@ from torch import Tensor
 
 from ...multiscale import Observation
 from ...multiscale.divergence import divergence
+from ..flux import with_flux
 from .filters import Collaborative, Ridge
 from .passes import Filter, Pass, separable_filter
+from .peaks import bright_peaks, widened
 from .recipes import recipe_for
 
 _SMALLEST_SIDE = 24  # enough for a full group of the largest patches
 _LEVELS = 4
+_MISFIT = 1.8  # a local mean of the squared residual, in variances, that noise hardly reaches
+_EXACT_COUNTS = 3000.0  # a peak's pixel well above this is given as measured
 _LEAST_EXPOSURE = 0.02  # of the mean; below it a pixel leans on its neighbours
 _MATCHING_NOISE = 0.15  # the share of the noise that matching sees, with the detail in it
 _ALIKE = 0.09  # a mean squared difference of bright patches that noise alone explains
@@ -122,6 +126,15 @@ def _with_sources(level: _Level, image: Tensor, sigmas: float) -> Tensor:
     return image + (2 * _blur(kept, 1.0)).clamp(max=1) * (observed - expected) / level.divisor
 
 
+def _with_misfit(level: _Level, image: Tensor) -> Tensor:
+    """Lean on the counts where the residual is plainly more than noise, as on a wide star."""
+    noise = level.residual(image)
+    expected = (level.exposure * image + level.background).clamp(min=0)
+    # The 10 keeps single photons on dark ground from counting as a misfit.
+    misfit = _blur((noise * level.divisor).square() / (expected + 10), 2.0)
+    return image + noise * (1 - (_MISFIT / misfit.clamp(min=_MISFIT)).square())
+
+
 def _denoise_level(level: _Level, coarse: Tensor) -> Tensor:
     base, brightness = level.base, _brightness(level)
     recipe = recipe_for(brightness)
@@ -149,7 +162,10 @@ def _denoise_level(level: _Level, coarse: Tensor) -> Tensor:
         )
         image = image.clamp(min=-base)
     # Patches cannot see noise that is wider than they are; the coarser level could.
-    image = image + recipe.coarse_share * _blur(coarse - image, recipe.coarse_width)
+    # A difference that such noise cannot explain is the coarser level's own blur.
+    width = recipe.coarse_width
+    limit = 3 * ((image + base + _LEAST_VARIANCE) / (4 * math.pi * level.divisor)).sqrt() / width
+    image = image + recipe.coarse_share * _blur(coarse - image, width).clamp(-limit, limit)
     return _with_sources(level, coarse_where_dark(image, recipe.keep), sigmas=3.8)
 
 
@@ -165,6 +181,25 @@ def _estimate(level: _Level, levels: int) -> Tensor:
     return _denoise_level(level, coarse)[:height, :width]
 
 
+def _trust(counts: Tensor) -> Tensor:
+    """How far an estimate that saw a peak of this height is to be believed."""
+    return 1 / (1 + (counts / _EXACT_COUNTS).square())
+
+
+def _around_peaks(level: _Level, image: Tensor, peaks: Tensor) -> Tensor:
+    """Estimate the surround again with the peaks missing, and hold those to their counts."""
+    hidden = widened(peaks) & (level.exposure > 0)
+    rest = _Level(*(plane.masked_fill(hidden, 0) for plane in level))
+    surround = _with_misfit(rest, _estimate(rest, _LEVELS))
+    measured = (level.counts - level.background) / level.divisor
+    deviation = (level.counts.clamp(min=0) + 1).sqrt() / level.divisor
+    # The rim has the last of a peak's wings, which `image` sees, and its rings, which are false.
+    rim = image.clamp(torch.minimum(surround, measured), torch.maximum(surround, measured))
+    rim = torch.lerp(surround, rim, _trust(_blur(level.counts, 2.0)))
+    error = (torch.where(peaks, image, rim) - measured).clamp(-3 * deviation, 3 * deviation)
+    return torch.where(hidden, measured + _trust(level.counts) * error, surround)
+
+
 def nonlocal_estimate(observation: Observation) -> Tensor:
     """A non-negative estimate of the image behind the counts, with their flux."""
     counts, unit = observation.counts, observation.mean_exposure
@@ -172,10 +207,11 @@ def nonlocal_estimate(observation: Observation) -> Tensor:
     background = observation.expected(torch.zeros_like(counts))
     if not counts.any():
         return torch.zeros_like(counts)
+    if (variance := observation.read_variance) is not None:
+        # Shifted by the read variance, the counts have the variance of Poisson counts.
+        counts, background = counts + variance, background + variance
     level = _Level(counts.float(), exposure.float(), background.float())
-    image = _estimate(level, _LEVELS).double()
-    # Clipping at zero adds flux, and weighting by variance loses some.
-    lowest = -level.base.double()
-    flux = (exposure * (image - lowest)).sum().clamp(min=1e-300)
-    image = lowest + (image - lowest) * (counts.sum() / flux).clamp(0.5, 2)
-    return image.clamp(min=0) / unit
+    image = _with_misfit(level, _estimate(level, _LEVELS))
+    if (peaks := bright_peaks(level.counts, level.exposure)).any():
+        image = _around_peaks(level, image, peaks)
+    return with_flux(observation, image.double() / unit)
