@@ -154,3 +154,8 @@ def test_a_dark_field_keeps_its_flux_under_read_noise(level, read_noise):
     image = pa.denoise(values, NONLOCAL | {"detector": {"read_noise": read_noise}}).image
     assert image.mean() == pytest.approx(values.mean(), rel=0.05)
     assert image.std() < 0.1 * values.std()
+
+
+def test_an_empty_x_ray_field_gets_no_stars():
+    counts = np.random.default_rng(2).poisson(0.01, (192, 192))
+    assert pa.denoise(counts, NONLOCAL).image.max() < 3 * 0.01

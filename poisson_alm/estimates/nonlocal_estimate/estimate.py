@@ -24,12 +24,13 @@ from .recipes import recipe_for
 _SMALLEST_SIDE = 24  # enough for a full group of the largest patches
 _LEVELS = 4
 _MISFIT = 1.8  # a local mean of the squared residual, in variances, that noise hardly reaches
-_EXACT_COUNTS = 3000.0  # a peak's pixel well above this is given as measured
+_EXACT_COUNTS = 2400.0  # a peak's pixel well above this is given as measured
 _LEAST_EXPOSURE = 0.02  # of the mean; below it a pixel leans on its neighbours
 _MATCHING_NOISE = 0.15  # the share of the noise that matching sees, with the detail in it
 _ALIKE = 0.09  # a mean squared difference of bright patches that noise alone explains
 _LEAST_VARIANCE = 0.01
 _SOURCE_WIDTH = 1.2
+_SPARSE = 0.025  # counts a pixel
 _FIRST_PASSES = (
     Pass(7, 3, [(Collaborative(16, 2.6**2, hard=True), 0.4)]),
     Pass(9, 4, [(Ridge(16, 1.4, loading=0.2), 0.6)]),
@@ -122,6 +123,8 @@ def _with_sources(level: _Level, image: Tensor, sigmas: float) -> Tensor:
     observed = _blur(level.counts, _SOURCE_WIDTH).clamp(min=1e-9)
     expected = _blur(level.exposure * image + level.background, _SOURCE_WIDTH).clamp(min=1e-4)
     score = 8 * math.pi * _SOURCE_WIDTH**2 * divergence(observed, expected)
+    # Under a few photons T^2 overstates the evidence, and a chance pair would become a star.
+    score = score / (1 + _SPARSE / (_SPARSE + expected))
     kept = (1 - (sigmas**2 / score.clamp(min=1e-9)) ** 2).clamp(min=0) * (observed > expected)
     return image + (2 * _blur(kept, 1.0)).clamp(max=1) * (observed - expected) / level.divisor
 
@@ -183,7 +186,7 @@ def _estimate(level: _Level, levels: int) -> Tensor:
 
 def _trust(counts: Tensor) -> Tensor:
     """How far an estimate that saw a peak of this height is to be believed."""
-    return 1 / (1 + (counts / _EXACT_COUNTS).square())
+    return 1 / (1 + (counts / _EXACT_COUNTS) ** 4)
 
 
 def _around_peaks(level: _Level, image: Tensor, peaks: Tensor) -> Tensor:
@@ -196,8 +199,11 @@ def _around_peaks(level: _Level, image: Tensor, peaks: Tensor) -> Tensor:
     # The rim has the last of a peak's wings, which `image` sees, and its rings, which are false.
     rim = image.clamp(torch.minimum(surround, measured), torch.maximum(surround, measured))
     rim = torch.lerp(surround, rim, _trust(_blur(level.counts, 2.0)))
-    error = (torch.where(peaks, image, rim) - measured).clamp(-3 * deviation, 3 * deviation)
-    return torch.where(hidden, measured + _trust(level.counts) * error, surround)
+    error = torch.where(peaks, image, rim) - measured
+    error = error / (1 + (error / (3 * deviation)) ** 6)  # beyond the noise, the counts are right
+    # The sharper a peak, the less its neighbours say about it.
+    height = level.counts.square() / _blur(level.counts, 1.0).clamp(min=1)
+    return torch.where(hidden, measured + _trust(height) * error, surround)
 
 
 def nonlocal_estimate(observation: Observation) -> Tensor:
