@@ -159,3 +159,11 @@ def test_a_dark_field_keeps_its_flux_under_read_noise(level, read_noise):
 def test_an_empty_x_ray_field_gets_no_stars():
     counts = np.random.default_rng(2).poisson(0.01, (192, 192))
     assert pa.denoise(counts, NONLOCAL).image.max() < 3 * 0.01
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 60), (60, 3), (5, 5)])
+def test_a_narrow_image_keeps_its_hot_pixel(shape):
+    counts = reference.draw(np.full(shape, 2.0))
+    counts.flat[counts.size // 2] = 60000
+    result = pa.denoise(counts, NONLOCAL)
+    assert result.converged and result.image.max() == pytest.approx(60000, rel=0.02)

@@ -69,7 +69,8 @@ def _bin(image: Tensor) -> Tensor:
 def _blur(image: Tensor, width: float) -> Tensor:
     radius = math.ceil(3 * width)
     taps = torch.exp(-0.5 * (torch.arange(-radius, radius + 1) / width) ** 2)
-    surround = F.pad(image[None], (radius,) * 4, mode="reflect")[0]
+    mode = "reflect" if min(image.shape) > radius else "replicate"
+    surround = F.pad(image[None], (radius,) * 4, mode=mode)[0]
     return separable_filter(surround, (taps / taps.sum()).tolist())
 
 
