@@ -88,7 +88,7 @@ def _poisson_bound(observed: Tensor, radius: Tensor | float, upper: Tensor | boo
     t = ln(m / z), is accurate throughout.
     """
     upper = torch.as_tensor(upper, device=observed.device)
-    d = (radius / observed).clamp(max=1e300)
+    d = (radius / (observed + 0.0)).clamp(max=1e300)  # the sum turns -0.0 into 0.0
     root = (2 * d).sqrt()
     above = (d + root / (1 + root / 4)).log1p()
     below = -torch.minimum(root + root * root / 5, 1 + d)

@@ -35,6 +35,18 @@ def test_every_dtype_and_layout_gives_the_same_result():
     np.testing.assert_allclose(wide, expected, atol=0.05)
 
 
+@pytest.mark.parametrize("preset", ["default", "smooth"])
+def test_negative_zero_is_zero(preset):
+    """Rounding leaves it in an image, and so does multiplying by a mask."""
+    config, results = {"base": preset, "constraints": {"scales": "1-4"}}, []
+    for zero in (0.0, -0.0):
+        counts = np.where(np.eye(12, 16), zero, COUNTS[:12, :16])
+        maps = {"exposure": np.where(np.eye(12, 16, 9), zero, 1), "background": zero * counts}
+        results.append(pa.denoise(counts, config, **maps).image)
+        assert not pa.audit(counts, np.where(counts, counts, 25), config, **maps).passed
+    np.testing.assert_array_equal(*results)
+
+
 def extremes():
     zeros = np.zeros((40, 40), int)
     photon, hot = zeros.copy(), reference.draw(zeros + 0.2)
