@@ -113,6 +113,12 @@ def test_a_background_that_the_counts_contradict_is_reported(preset):
     assert result.violated == reference.violations(counts, result.image + 6.0, result.quantile) > 0
 
 
+def test_read_noise_does_not_raise_a_dim_images_level():
+    values = camera(np.full((96, 96), 0.04), 120, offset=0, read_noise=25)
+    image = pa.denoise(values, {**SMALL, "detector": {"gain": 120, "read_noise": 25}}).image
+    assert image.mean() == pytest.approx(values.mean(), rel=0.2)
+
+
 def test_a_dark_frame_below_its_offset_still_converges():
     values = camera(np.zeros((48, 48)), 1, offset=99.4, read_noise=3)
     config = {"detector": {"offset": 100, "read_noise": 3}}

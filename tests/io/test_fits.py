@@ -69,8 +69,8 @@ def test_distortion_tables_go_along(tmp_path):
     assert fits.getdata(tmp_path / "b.fits", "WCSDVARR").tolist() == [[1, 1], [1, 1]]
 
 
-def test_an_event_table_says_to_bin_first(tmp_path):
+def test_a_table_without_positions_asks_for_its_columns(tmp_path):
     events = fits.BinTableHDU.from_columns([fits.Column("x", "E", array=[1.0])], name="EVENTS")
     events.writeto(tmp_path / "a.fits")
     result = run("denoise", tmp_path / "a.fits", tmp_path / "b.fits")
-    assert result.exit_code == 2 and "bin the events" in result.output
+    assert result.exit_code == 2 and "input.columns" in result.output

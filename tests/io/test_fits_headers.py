@@ -97,6 +97,13 @@ def test_a_gzipped_cube_is_unpacked_once(tmp_path, monkeypatch):
     assert cube.nbytes < sum(unpacked) < 3 * cube.nbytes
 
 
+@pytest.mark.parametrize("pattern", ["RGGB", "NONE"])
+def test_a_mosaic_that_the_header_names_gets_a_warning(tmp_path, pattern):
+    fits.writeto(tmp_path / "a.fits", COUNTS, fits.Header({"BAYERPAT": pattern}))
+    result = run("denoise", tmp_path / "a.fits", tmp_path / "b.fits", *QUICK)
+    assert result.exit_code == 0 and ("colour mosaic" in result.output) == (pattern == "RGGB")
+
+
 def test_a_card_that_breaks_the_standard_does_not_cost_the_result(tmp_path):
     fits.writeto(path := tmp_path / "a.fits", COUNTS, fits.Header({"OBJECT": "a b"}))
     path.write_bytes(path.read_bytes().replace(b"'a b", b"'a\tb"))

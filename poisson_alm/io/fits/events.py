@@ -173,7 +173,7 @@ def binned(hdu: Any, own: fits.Header, wanted: InputConfig) -> Source:
     note = (
         f"binned {int(kept.sum()):,} of {len(x):,} events by {' and '.join(names)} into "
         f"{height:,} x {width:,} pixels of {grid.bin}{band}; "
-        "input.bin_size and input.energy_band change that"
+        "input.columns, input.bin_size and input.energy_band change that"
     )
     header = Header((height, width), "YX", {"header": cards, "notes": [note]}, np.dtype(np.int32))
     return Source(header, Frames(header, frame))
