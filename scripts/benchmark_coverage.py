@@ -3,11 +3,13 @@
 import os
 import tempfile
 from collections.abc import Iterator
+from itertools import count, product
 
 import numpy as np
 import torch
 from benchmarking import Data, at_peak, draw, main, table, timed
 
+import poisson_alm as pa
 from poisson_alm._kernels import lending_threads
 from poisson_alm.config import ConstraintsConfig
 from poisson_alm.multiscale import Observation, RegionSystem, calibrated_quantile, simulate_quantile
@@ -15,6 +17,8 @@ from poisson_alm.multiscale.scan import scan
 
 PEAKS = (0.1, 1, 30, 255)
 DRAWS = 2000
+NOISY_PEAKS, READ_NOISES, NOISY_DRAWS = (0.3, 3, 30), (0.05, 0.2, 0.5, 1, 2, 5), 1000
+STACK_DRAWS = 300
 
 
 def coverage(data: Data) -> None:
@@ -44,6 +48,47 @@ def coverage(data: Data) -> None:
         table(("regions", "size", *(f"peak {peak}" for peak in PEAKS)), rows())
 
 
+def read_noise(data: Data) -> None:
+    """The read noise is in photons. The last row's differs from pixel to pixel, as an sCMOS's."""
+    crop, regions = data.clean("cameraman")[64:128, 96:160], RegionSystem((64, 64))
+    thresholds = regions.thresholds(calibrated_quantile(regions))
+    levels = {str(noise): np.full(crop.shape, float(noise)) for noise in READ_NOISES}
+    levels["log-normal map, median 1"] = np.random.default_rng(0).lognormal(0, 0.5, crop.shape)
+
+    def rate(truth: np.ndarray, noise: np.ndarray, seed: int) -> str:
+        random, passed = np.random.default_rng(seed), 0
+        expected, variance = torch.tensor(truth), torch.tensor(noise**2)
+        for _ in range(NOISY_DRAWS):
+            values = torch.tensor(random.normal(random.poisson(truth), noise))
+            observation = Observation(values, read_variance=variance)
+            passed += not scan(observation, expected, regions, thresholds).violated
+        return f"{passed / NOISY_DRAWS:.1%}"
+
+    seeds = count()
+    rows = (
+        [name, *(rate(at_peak(crop, peak), noise, next(seeds)) for peak in NOISY_PEAKS)]
+        for name, noise in levels.items()
+    )
+    with lending_threads():
+        table(("read noise", *(f"peak {peak}" for peak in NOISY_PEAKS)), rows)
+
+
+def stacks(data: Data) -> None:
+    """`audit`'s one verdict for a true stack of 32 x 32 planes, beside that of every plane."""
+    crop, config = data.clean("cameraman")[64:96, 96:128], {"detector": {"gain": 1}}
+
+    def row(planes: int, peak: float) -> list[object]:
+        truth = np.broadcast_to(at_peak(crop, peak), (planes, *crop.shape))
+        reports = [
+            pa.audit(draw(truth, seed), truth, config, max_regions=0) for seed in range(STACK_DRAWS)
+        ]
+        shares = np.mean([(report.passed, report.consistent.all()) for report in reports], axis=0)
+        return [planes, peak, *(f"{share:.1%}" for share in shares)]
+
+    titles = ("planes", "peak", "`passed`", "every plane `consistent`")
+    table(titles, (row(planes, peak) for planes, peak in product((3, 30), (1, 30))))
+
+
 def quantiles(_: Data) -> None:
     calibrated_quantile.__wrapped__(RegionSystem((8, 8)), 0.11)  # compiles
 
@@ -62,4 +107,4 @@ def quantiles(_: Data) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {"coverage": coverage, "quantiles": quantiles})
+    main(__doc__, {part.__name__: part for part in (coverage, read_noise, stacks, quantiles)})
