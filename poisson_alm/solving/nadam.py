@@ -1,10 +1,12 @@
 """The paper's methods: a multiplier for every region, and stochastic NAdam."""
 
+import math
 from dataclasses import replace
 
 from torch import Tensor
 
 from ..alm import ALMResult, ALMSettings, NAdamSolver
+from ..alm.loss import value_and_gradient
 from ..certified.restoration import restore
 from ..config import SolverConfig
 from ..errors import InputError
@@ -16,6 +18,7 @@ from .working_set import run_working_set
 
 _PAPER_SETTINGS = ALMSettings(penalty=4.0, tolerance=1e-2, max_iterations=30)
 _PROJECTION_GAP, _PROJECTION_ITERATIONS = 0.01, 30
+_STEP = 8  # times the projection's move; the constraints take nearly all of it back
 
 
 def run_nadam(attempt: Attempt) -> Outcome:
@@ -42,21 +45,31 @@ def run_nadam(attempt: Attempt) -> Outcome:
 
 
 def _restored(attempt: Attempt, iterate: Tensor) -> tuple[Tensor, int]:
-    """The better of two feasible images near the last iterate, and its violated regions.
+    """The best of three feasible images near the last iterate, and its violated regions.
 
     Sweeps correct overlapping regions again and again, which costs much where many are violated,
-    as they are in the KL form. The projection moves the iterate no farther than it must.
+    as they are in the KL form. The projection moves the iterate no farther than it must, but only
+    ever uphill. One projected gradient step, scaled to that move, also takes up the slack that
+    NAdam's noise has left in other regions.
     """
-    projection = replace(
-        attempt,
-        objective=Distance(iterate),
-        solver=SolverConfig(tolerance=_PROJECTION_GAP, max_iterations=_PROJECTION_ITERATIONS),
-        callbacks=(),
-        checkpoint=None,
-    )
-    projected = run_working_set(projection)
-    images = (restore(attempt.feasible, iterate), (projected.image, projected.violated))
-    return min(images, key=lambda pair: (pair[1], float(attempt.objective(pair[0]))))
+    objective = attempt.objective
+
+    def projected(image: Tensor) -> tuple[Tensor, int]:
+        solver = SolverConfig(tolerance=_PROJECTION_GAP, max_iterations=_PROJECTION_ITERATIONS)
+        outcome = run_working_set(
+            replace(
+                attempt, objective=Distance(image), solver=solver, callbacks=(), checkpoint=None
+            )
+        )
+        return outcome.image, outcome.violated
+
+    nearest = projected(iterate)
+    images = [restore(attempt.feasible, iterate), nearest]
+    gradient = value_and_gradient(objective, iterate)[1]
+    step = _STEP * (nearest[0] - iterate).norm() / gradient.norm()
+    if 0 < step < math.inf:
+        images.append(projected(iterate - step * gradient))
+    return min(images, key=lambda pair: (pair[1], float(objective(pair[0]))))
 
 
 def _fit(attempt: Attempt) -> ALMResult:
