@@ -7,8 +7,12 @@ threads (a Dask worker's, say) call it at once.
 Work is always cut into the same pieces, so results do not depend on the number of threads.
 Numba's cache notices edits to a kernel's own file only: after editing a helper that another
 file calls, delete the `__pycache__` folders.
+
+A first run waits for the compiler. Those kernels that every run needs therefore get all their
+arrays from the caller: each `np.zeros` or `view` takes as long to compile as a whole loop.
 """
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +23,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import torch
+from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Piece = TypeVar("Piece")
@@ -27,7 +33,7 @@ Value = TypeVar("Value")
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     def compile_lazily(function: Function) -> Function:
-        settings = {"nogil": True, "error_model": "numpy", **options}
+        settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
         try:
             return cast(Function, numba.njit(cache=True, **settings)(function))
         except RuntimeError:  # neither the package's folder nor the user's cache is writable
@@ -38,9 +44,42 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
 
 kernel = _compiler()
 # Sums may be reordered, which lets reductions use vector instructions. Infinities stay valid.
-fast_kernel = _compiler(fastmath={"reassoc", "contract", "arcp", "nsz"})
+_REORDERED = {"reassoc", "contract", "arcp", "nsz"}
+fast_kernel = _compiler(fastmath=_REORDERED)
 # For arithmetic on finite values only: minima and maxima vectorise too.
 finite_kernel = _compiler(fastmath=True)
+# These cannot allocate, and so count no references, which halves the code to compile.
+lean_kernel = _compiler(_nrt=False)
+lean_fast_kernel = _compiler(_nrt=False, fastmath=_REORDERED)
+lean_finite_kernel = _compiler(_nrt=False, fastmath=True)
+
+
+def _helper(fastmath: bool) -> Callable[[Function], Function]:
+    compiler = register_jitable(error_model="numpy", fastmath=fastmath, _nrt=False)
+    return cast(Callable[[Function], Function], compiler)
+
+
+# Parts of kernels, compiled once for all constant arguments and with no entry from Python.
+helper, finite_helper = _helper(fastmath=False), _helper(fastmath=True)
+
+
+class _FirstRun(event.Listener):
+    """Says why the wait, once. Numba sends no event for a kernel that it finds in its cache."""
+
+    told = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.told and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.told = True
+            logging.getLogger(__package__).info(
+                "compiling for this processor and calibrating the tests: later runs skip this wait"
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstRun())
 
 
 def has_kernels(tensor: torch.Tensor) -> bool:
@@ -97,12 +136,12 @@ def in_threads(work: Callable[[Piece], Value], pieces: Iterable[Piece]) -> list[
             done[index] = work(piece)
 
     threads = thread_count()
-    helpers = [_pool(threads - 1).submit(drain) for _ in range(min(threads, len(todo)) - 1)]
+    others = [_pool(threads - 1).submit(drain) for _ in range(min(threads, len(todo)) - 1)]
     try:
         drain()
     finally:
         todo.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        for other in others:
+            if not other.cancel():
+                other.result()
     return [done[index] for index in range(len(done))]

@@ -59,7 +59,7 @@ class PrimalDualSolver:
         metric = loss.objective.metric(x, noise, 1 / observation.mean_exposure)
         correction = problem.state.get("correction", 1.0)
         scale = metric.scale * correction
-        dual = loss.objective.dual(problem.state.get("dual"), x, scale)
+        dual = loss.objective.dual(problem.state.get("dual", loss.dual), x, scale)
 
         count = math.ceil((self.steps or metric.steps) * (1 + _GROWTH * problem.iteration))
         u, weights = x.clone(), problem.multipliers.inequality * rows.sign / rows.width
@@ -148,13 +148,14 @@ def _iterate_with_kernels(
         exposure,
         table,
         corners,
+        u.new_empty((3, u.shape[1])),
     )
     per_row = (
         w,
         rows.sign,
         *steps[2:],
         rows.starts,
-        rows.corners,
+        rows.corners.view(torch.uint64),  # unsigned indices need no check for wrapping around
         table.view(-1),
         corners.view(-1),
     )

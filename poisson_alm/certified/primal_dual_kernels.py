@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._kernels import finite_kernel, kernel
+from .._kernels import helper, lean_finite_kernel, lean_kernel
 
 
-@kernel
+@helper
 def _running_sums(a: np.ndarray, b: np.ndarray) -> None:
     """Two cumulative sums in place: each hides the other's latency."""
     total_a = total_b = 0.0
@@ -15,7 +15,7 @@ def _running_sums(a: np.ndarray, b: np.ndarray) -> None:
         a[x], b[x] = total_a, total_b
 
 
-@finite_kernel
+@lean_finite_kernel
 def step_pixels(
     relaxation: float,
     image: np.ndarray,
@@ -28,10 +28,13 @@ def step_pixels(
     exposure: np.ndarray,
     table: np.ndarray,
     corners: np.ndarray,
+    room: np.ndarray,
 ) -> None:
     """In one pass: spread and clear `corners`, step the image, and tabulate the extrapolation."""
     height, width = image.shape
-    spread, new, exposed = np.zeros(width), np.empty(width), np.zeros(width)
+    spread, new, exposed = room[0], room[1], room[2]
+    for x in range(width):
+        spread[x] = exposed[x] = corners[height, x] = 0.0
     _running_sums(corners[0, :width], exposed)
     for y in range(height):
         u, bar, arriving = image[y], extrapolated[y], corners[y]
@@ -50,10 +53,9 @@ def step_pixels(
         above, below = table[y, 1:], table[y + 1, 1:]
         for x in range(width):
             below[x] = above[x] + exposed[x]
-    corners[height] = 0.0
 
 
-@kernel
+@lean_kernel
 def step_rows(
     relaxation: float,
     weights: np.ndarray,
@@ -62,12 +64,11 @@ def step_rows(
     step: np.ndarray,
     shift: np.ndarray,
     starts: np.ndarray,
-    indices: np.ndarray,
+    at: np.ndarray,
     table: np.ndarray,
     corners: np.ndarray,
 ) -> None:
     """Step each row's multiplier, and add it to the corners of its boxes."""
-    at = indices.view(np.uint64)  # unsigned indices need no check for wrapping around
     for i in range(len(weights)):
         total = 0.0
         for b in range(starts[i], starts[i + 1]):

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels import fast_kernel, has_kernels
+from .._kernels import has_kernels, lean_fast_kernel
 from ..multiscale.working_set import WorkingSet
 from .feasible_set import FeasibleSet
 
@@ -76,7 +76,7 @@ def _sweep(
     planes = (image, exposure, base, box.lower, box.upper)
     if has_kernels(image):
         arrays = [t.numpy() for t in (*each, *planes)] + [regions.boxes, regions.box_starts]
-        _sweep_kernel(*arrays)
+        _sweep_kernel(_OVERSHOOT, *arrays)
         return
     for (scale, top, left, sign), bound, extra in zip(*(t.tolist() for t in each), strict=True):
         footprint = regions.footprints[scale]
@@ -91,8 +91,9 @@ def _sweep(
             u.sub_(sign * move * weights).clamp_(lower, upper)
 
 
-@fast_kernel
+@lean_fast_kernel
 def _sweep_kernel(
+    overshoot: float,
     rows: np.ndarray,
     goals: np.ndarray,
     extras: np.ndarray,
@@ -124,4 +125,4 @@ def _sweep_kernel(
             excess = sign * (expected - goals[i])
             if excess <= -extras[i] or total <= 0:
                 break
-            move = sign * (_OVERSHOOT * max(excess, 0.0) + extras[i]) / total
+            move = sign * (overshoot * max(excess, 0.0) + extras[i]) / total

@@ -1,5 +1,6 @@
 """What the command shows. File names are never read as markup or as terminal codes."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,10 +31,28 @@ def say(text: str, console: Console = OUT, style: str | None = None) -> None:
     )
 
 
+class _Waits(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), ERR, "dim")
+
+
+@contextmanager
+def _explaining_waits() -> Iterator[None]:
+    logger, handler = logging.getLogger("poisson_alm"), _Waits()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 @contextmanager
 def plain_errors() -> Iterator[None]:
     """Exit 2 for unusable input and 1 for a failure to write, each with one line."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _explaining_waits():
         warnings.simplefilter("ignore", PoissonWarning)  # they are printed as notes
         try:
             yield

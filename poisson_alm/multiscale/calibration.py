@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from .._atomic import write_text
-from .._kernels import finite_kernel, in_threads, kernel
+from .._kernels import finite_helper, helper, in_threads, lean_finite_kernel
 from .regions import RegionSystem
 
 _METHOD = 1  # part of the cache key: raise it when the numbers change
@@ -24,19 +24,19 @@ _CHUNK = 50
 _RATE = 2.5  # of the exponential by which a planted region exceeds the floor
 
 
-@kernel
-def _table(field: np.ndarray) -> np.ndarray:
-    """Single precision is enough here: sums of centred noise stay small."""
-    table = np.zeros((field.shape[0] + 1, field.shape[1] + 1), np.float32)
+@helper
+def _tabulate(field: np.ndarray, table: np.ndarray) -> None:
+    """Into a flat table. Single precision is enough here: sums of centred noise stay small."""
+    stride = field.shape[1] + 1
     for y in range(field.shape[0]):
-        running = np.float32(0.0)
+        running, above = np.float32(0.0), table[y * stride + 1 :]
+        here = above[stride:]
         for x in range(field.shape[1]):
             running += field[y, x]
-            table[y + 1, x + 1] = table[y, x + 1] + running
-    return table
+            here[x] = above[x] + running
 
 
-@finite_kernel
+@finite_helper
 def _likelihood_ratio(sums: np.ndarray, root: float, level: float, log_weight: float) -> float:
     ratio, limit = 0.0, np.float32(level * root)
     for first in range(0, len(sums), 64):
@@ -50,28 +50,11 @@ def _likelihood_ratio(sums: np.ndarray, root: float, level: float, log_weight: f
     return ratio
 
 
-@finite_kernel
-def _add_box(
-    sums: np.ndarray, above: np.ndarray, below: np.ndarray, width: int, inside: np.ndarray
-) -> None:
-    above_right, below_right = above[width:], below[width:]
-    for i in range(len(sums)):
-        sums[i] += (below_right[i] - below[i] - above_right[i] + above[i]) * inside[i]
-
-
-@finite_kernel
-def _largest_size(values: np.ndarray) -> float:
-    """max |values|, on their bits: an integer maximum vectorises, and they sort alike."""
-    bits, largest = values.view(np.int32), np.int32(0)
-    for i in range(len(bits)):
-        size = np.int32(bits[i] & 0x7FFFFFFF)
-        largest = size if size > largest else largest
-    return float(np.int32(largest).view(np.float32))
-
-
-@finite_kernel
+@lean_finite_kernel
 def _score_field(
     field: np.ndarray,
+    room: np.ndarray,
+    bits: np.ndarray,
     boxes: np.ndarray,
     box_starts: np.ndarray,
     extents: np.ndarray,
@@ -80,29 +63,38 @@ def _score_field(
     floor: float,
     log_weights: np.ndarray,
 ) -> tuple[float, float]:
-    """The largest score, and the sum of weight * exp(Y^2 / 2 - rate * excess) above `floor`."""
-    table = _table(field).reshape(-1)
+    """The largest score, and the sum of weight * exp(Y^2 / 2 - rate * excess) above `floor`.
+
+    Rows are processed end to end; positions where the region would wrap are multiplied by 0.
+    `bits` is `sums` as integers, whose maximum vectorises, and which sort as the sizes do.
+    """
+    table, sums, inside = room[0], room[1], room[2]
+    _tabulate(field, table)
     stride = field.shape[1] + 1
-    sums = np.empty(table.size, np.float32)
-    # Rows are processed end to end; positions where the region would wrap are multiplied by 0.
-    inside = np.empty(table.size, np.float32)
-    inside[:] = 1.0
-    largest, ratio, masked = -1e30, 0.0, stride
+    largest, ratio, masked = -1e30, 0.0, 0
     for k in range(len(pixels)):
         rows, columns = field.shape[0] - extents[k, 0] + 1, field.shape[1] - extents[k, 1] + 1
         for x in range(min(columns, masked), max(columns, masked)):
-            inside[x::stride] = x < columns
-        masked = columns
-        count = (rows - 1) * stride + columns
-        sums[:count] = 0.0
+            for i in range(x, len(inside), stride):
+                inside[i] = x < columns
+        masked, count, keep = columns, (rows - 1) * stride + columns, np.float32(0.0)
         for b in range(box_starts[k], box_starts[k + 1]):
             above = table[boxes[b, 0] * stride + boxes[b, 1] :]
-            _add_box(sums[:count], above, above[boxes[b, 2] * stride :], boxes[b, 3], inside)
-        root = math.sqrt(pixels[k])
-        score = _largest_size(sums[:count]) / root - penalties[k]
-        largest = max(largest, score)
+            below = above[boxes[b, 2] * stride :]
+            above_right, below_right = above[boxes[b, 3] :], below[boxes[b, 3] :]
+            for i in range(count):
+                box = below_right[i] - below[i] - above_right[i] + above[i]
+                sums[i] = keep * sums[i] + box * inside[i]
+            keep = np.float32(1.0)
+        highest = np.int32(0)
+        for i in range(count):
+            size = np.int32(bits[i] & 0x7FFFFFFF)
+            highest = size if size > highest else highest
+        bits[-1], root = highest, math.sqrt(pixels[k])
+        score = sums[-1] / root - penalties[k]
+        largest = score if score > largest else largest
         if score > floor:
-            level = max(floor + penalties[k], 0.0)
+            level = floor + penalties[k] if floor + penalties[k] > 0 else 0.0
             ratio += _likelihood_ratio(sums[:count], root, level, log_weights[k])
     return largest, ratio
 
@@ -110,8 +102,10 @@ def _score_field(
 def _score(
     regions: RegionSystem, field: np.ndarray, floor: float, log_weights: np.ndarray
 ) -> tuple[float, float]:
+    room = np.zeros((3, (field.shape[0] + 1) * (field.shape[1] + 1)), np.float32)
     geometry = (regions.boxes, regions.box_starts, regions.extents, regions.pixels)
-    return _score_field(field, *geometry, regions.penalties, floor, log_weights)
+    bits = room[1].view(np.int32)
+    return _score_field(field, room, bits, *geometry, regions.penalties, floor, log_weights)
 
 
 def simulate_quantile(

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._kernels import kernel
+from .._kernels import helper
 
 _SMALLEST_MEAN = 1e-280  # keeps e^t, which is at most y / m, finite
 _TILT_STEPS, _BOUND_STEPS = 3, 4
@@ -46,7 +46,7 @@ def transform(y: Tensor, m: Tensor, v: Tensor) -> Tensor:
     return torch.where(lit, value, (y - m).square() / (2 * v))
 
 
-@kernel
+@helper
 def transform_and_slope(y: float, m: float, v: float) -> tuple[float, float]:
     """`transform` for the CPU kernels, with its derivative in m."""
     if m <= 0:

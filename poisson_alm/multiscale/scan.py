@@ -84,6 +84,7 @@ def scan(
     pixels = expected.contiguous().numpy()
     table = table_kernels.summed_area_table(pixels)
     variances = observation.variance_tables
+    order, group_starts, cells = _neighbourhoods(regions)
     arguments = (
         observation.count_tables.numpy(),
         None if variances is None else variances.numpy(),
@@ -94,12 +95,13 @@ def scan(
         regions.box_starts,
         regions.positions,
         thresholds,
-        *_neighbourhoods(regions),
+        order,
+        group_starts,
         float(level),
         sign,
     )
     bands = in_threads(
-        lambda top: scan_kernels.scan_band(top, top + _BAND, *arguments),
+        lambda top: scan_kernels.scan_band(top, top + _BAND, regions.size[1], cells, *arguments),
         range(0, regions.size[0], _BAND),
     )
     worst = np.concatenate([found for _, found in bands])

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .._kernels import finite_kernel, kernel
+from .._kernels import finite_helper, helper, lean_kernel
 from .cramer import transform_and_slope
-from .table_kernels import exact_row_sums, region_sum, row_sums
+from .table_kernels import region_sum, row_sums
 
 
-@finite_kernel
+@finite_helper
 def _unproven(z: float, m: float, limit: float, error: float) -> bool:
     """Whether 2 eta <= limit cannot be shown without a logarithm.
 
@@ -23,7 +23,7 @@ def _unproven(z: float, m: float, limit: float, error: float) -> bool:
     )
 
 
-@finite_kernel
+@finite_helper
 def _screen(
     z: np.ndarray,
     m: np.ndarray,
@@ -42,7 +42,7 @@ def _screen(
     return found
 
 
-@finite_kernel
+@finite_helper
 def _screen_noisy(
     z: np.ndarray,
     m: np.ndarray,
@@ -74,12 +74,12 @@ def _screen_noisy(
     return found
 
 
-@kernel
+@helper
 def _noisy_statistic(z: float, m: float, v: float) -> float:
     return min(2 * transform_and_slope(z, m, v)[0], 1e30) if v > 0 else _statistic(z, m)
 
 
-@kernel
+@helper
 def _statistic(z: float, m: float) -> float:
     """T_B^2 = 2 eta(z, m), capped where it is infinite."""
     if z == 0:
@@ -90,7 +90,7 @@ def _statistic(z: float, m: float) -> float:
     return 2 * z * (excess - (math.log1p(excess) if excess > -0.5 else math.log(m / z)))
 
 
-@kernel
+@helper
 def _direct_sum(image: np.ndarray, boxes: np.ndarray, y: int, x: int) -> float:
     total = 0.0
     for b in range(len(boxes)):
@@ -100,16 +100,39 @@ def _direct_sum(image: np.ndarray, boxes: np.ndarray, y: int, x: int) -> float:
     return total
 
 
-@kernel
+@helper
 def _in_doubt(z: float, m: float, excess: float, error: float) -> bool:
     """Whether an error in m could change the sign of the statistic's excess over its limit."""
     return m <= error or abs(excess) <= 2 * error * (1 + abs(z - m) / (m - error))
 
 
-@kernel
 def scan_band(
+    first: int, last: int, width: int, cells: np.ndarray, *arguments: object
+) -> tuple[int, np.ndarray]:
+    """The number of violated regions that start in rows first to last - 1, and each cell's worst.
+
+    `arguments` are those of `_scan_band` from `count_tables` on.
+    """
+    sizes = ((last - first) >> cells[:, 0]) * ((width >> cells[:, 1]) + 1)
+    ends = sizes.cumsum()
+    best, worst = np.zeros(ends[-1], np.float32), np.empty((ends[-1], 4), np.int64)
+    suspect = np.zeros((width + 7) // 8 * 8, np.uint8)
+    room = (np.zeros((3, width)), suspect, suspect.view(np.uint64), ends - sizes, best, worst)
+    violated = _scan_band(first, last, cells, *room, *arguments)  # type: ignore[arg-type]
+    return violated, worst.take(np.flatnonzero(best > 0), axis=0)
+
+
+@lean_kernel
+def _scan_band(
     first: int,
     last: int,
+    cells: np.ndarray,
+    sums: np.ndarray,
+    suspect: np.ndarray,
+    words: np.ndarray,
+    cell_starts: np.ndarray,
+    best: np.ndarray,
+    worst: np.ndarray,
     count_tables: np.ndarray,
     variance_tables: np.ndarray | None,
     table: np.ndarray,
@@ -121,40 +144,30 @@ def scan_band(
     thresholds: np.ndarray,
     order: np.ndarray,
     group_starts: np.ndarray,
-    cells: np.ndarray,
     level: float,
     sign: int,
-) -> tuple[int, np.ndarray]:
-    """Scan the regions that start in rows first to last - 1.
-
-    Numba compiles the branches on `variance_tables` away, so plain counts do not pay for them.
-    """
-    width = expected.shape[1]
-    z, m, v = np.empty(width), np.empty(width), np.empty(width)
-    suspect = np.zeros((width + 7) // 8 * 8, np.uint8)
-    words = suspect.view(np.uint64)
-    cell_starts = np.zeros(len(cells) + 1, np.int64)
-    for group in range(len(cells)):
-        size = ((last - first) >> cells[group, 0]) * ((width >> cells[group, 1]) + 1)
-        cell_starts[group + 1] = cell_starts[group] + size
-    best = np.zeros(cell_starts[-1], np.float32)
-    worst = np.empty((cell_starts[-1], 4), np.int32)
+) -> int:
+    """Numba compiles the branches on `variance_tables` away, so plain counts pay nothing."""
+    width, z, m, v = expected.shape[1], sums[0], sums[1], sums[2]
     violated = 0
     for group in range(len(cells)):
         shift_y, shift_x = cells[group, 0], cells[group, 1]
-        for k in order[group_starts[group] : group_starts[group + 1]]:
+        for place in range(group_starts[group], group_starts[group + 1]):
+            k = order[place]
             boxes = all_boxes[box_starts[k] : box_starts[k + 1]]
             count, error = positions[k, 1], box_error * len(boxes)
             limit = thresholds[k] * thresholds[k]
             reported = limit * level * level
-            suspect[count:] = 0
+            for word in range(len(words)):
+                words[word] = 0
             for y in range(first, min(last, positions[k, 0])):
-                exact_row_sums(count_tables, boxes, y, count, z)
-                row_sums(table, boxes, y, count, m)
+                for part in range(len(count_tables)):
+                    row_sums(count_tables[part], boxes, y, count, z, 1.0 if part else 0.0)
+                row_sums(table, boxes, y, count, m, 0.0)
                 if variance_tables is None:
                     flagged = _screen(z, m, count, reported, error, sign, suspect)
                 else:
-                    row_sums(variance_tables[0], boxes, y, count, v)
+                    row_sums(variance_tables[0], boxes, y, count, v, 0.0)
                     flagged = _screen_noisy(z, m, v, count, reported, error, sign, suspect)
                 if not flagged:
                     continue
@@ -188,11 +201,4 @@ def scan_band(
                             best[cell] = value / limit
                             worst[cell, 0], worst[cell, 1], worst[cell, 2] = k, y, x
                             worst[cell, 3] = 1 if m[x] > z[x] else -1
-    found = np.empty((np.count_nonzero(best), 4), np.int64)
-    n = 0
-    for cell in range(len(best)):
-        if best[cell] > 0:
-            for column in range(4):
-                found[n, column] = worst[cell, column]
-            n += 1
-    return violated, found
+    return violated

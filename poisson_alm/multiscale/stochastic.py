@@ -230,7 +230,8 @@ def _add_scale(
     weights, etas = np.empty(columns), np.empty(columns)
     zero = ZERO_SHARE * abs(table[-1, -1])
     for y in range(rows):
-        row_sums(table, boxes, y, columns, weights)
+        weights[:] = 0.0
+        row_sums(table, boxes, y, columns, weights, 0.0)
         if sides == 2:
             _affine_weights(weights, pixels, reference, v, y, penalty)
         elif variance is not None:
