@@ -101,6 +101,10 @@ class AugmentedLagrangianLoss(nn.Module):
         """The gradient in x. Override it to sample constraints, drawing from `generator`."""
         return value_and_gradient(lambda point: self(point, multipliers, penalty), x)[1]
 
+    def first_multipliers(self, x: Tensor) -> Multipliers:
+        """What a run from x starts with."""
+        return Multipliers(*map(torch.zeros_like, self.constraints(x)))
+
     def review(self, x: Tensor, value: float, g: Tensor, multipliers: Multipliers) -> Review:
         """Called with f(x) and g(x) after each multiplier update; it may change the constraints."""
         return Review(multipliers, None, {})

@@ -91,10 +91,9 @@ class ALMTrainer:
         self._random_state = torch.Generator().manual_seed(seed).get_state()
         with own_mode():
             x = loss.project(start.detach().clone())
-            g, h = loss.constraints(x)
-            zeros = Multipliers(torch.zeros_like(g), torch.zeros_like(h))
-            self.state = ALMState(x, zeros, self.settings.penalty, Status.RUNNING, [], x, {})
-            self._problem_id = problem_id or files.digest(x, f"{len(g)} {len(h)}")
+            v, w = multipliers = loss.first_multipliers(x)
+            self.state = ALMState(x, multipliers, self.settings.penalty, Status.RUNNING, [], x, {})
+            self._problem_id = problem_id or files.digest(x, f"{len(v)} {len(w)}")
             self._probe = [] if problem_id else self._values_near(x)
 
     def step(self) -> ALMState:

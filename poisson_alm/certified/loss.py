@@ -1,7 +1,7 @@
 """The augmented Lagrangian over a working set, which keeps the best certificate so far."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,14 @@ _LARGEST_MARGIN = 0.02
 _NEGLIGIBLE = 1e-6  # of the raw counts' objective: the gap's denominator is never smaller
 
 
+class WarmStart(NamedTuple):
+    """Rows in the working set's order, their multipliers, and the objective's dual variable."""
+
+    rows: Tensor
+    multipliers: Tensor
+    dual: Tensor | None
+
+
 class WorkingSetLoss(AugmentedLagrangianLoss):
     """After each outer iteration `review`
 
@@ -34,7 +42,12 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
     inequalities: WorkingSet
 
     def __init__(
-        self, objective: TensorMap, feasible: FeasibleSet, start: Tensor, tolerance: float
+        self,
+        objective: TensorMap,
+        feasible: FeasibleSet,
+        start: Tensor,
+        tolerance: float,
+        warm: WarmStart | None = None,
     ):
         super().__init__(objective, feasible.working_set(), projection=feasible.box)
         self.feasible, self.tolerance = feasible, tolerance
@@ -54,8 +67,16 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
             found = feasible.scan(start)
         if not found.violated:
             self._offer(start)
-            self._raise_bound(start, nothing, nothing)
-        self._revise(found.worst, nothing, nothing)
+            if self.best_value:
+                self._raise_bound(start, nothing, nothing)
+        multipliers = nothing
+        if warm is not None:
+            self.idle = carried(self.idle, self.inequalities.revise(warm.rows))
+            multipliers, self.dual = warm.multipliers, warm.dual
+        self._first = self._revise(found.worst, multipliers, torch.zeros_like(multipliers))
+
+    def first_multipliers(self, x: Tensor) -> Multipliers:
+        return Multipliers(self._first, x.new_zeros(0))
 
     def gap(self, value: float) -> float | None:
         """The relative duality gap of a feasible image with this objective."""
@@ -77,7 +98,8 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
             active = self._revise(found.worst, active, g)
             self._set_margin(x, active, value, trusted=raised)
             if not self.has_bound:  # f of a settled iterate stands in for the bound
-                self.lower_bound, self.last_value = self._if_settled(value, self.last_value), value
+                self.lower_bound = self._if_settled(value, self.last_value)
+                self.last_value = value
             if self._close(value) and not bool((rows.violation(x) > 0.5).any()):
                 settled_image = settle(self.feasible, x, rows)
                 if self._close(float(self.objective(settled_image))):

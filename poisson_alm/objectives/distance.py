@@ -70,5 +70,7 @@ class WeightedDistance(Distance):
 class L2(Distance):
     """|u|^2."""
 
+    coarsens = True
+
     def __init__(self) -> None:
         super().__init__(torch.zeros((), dtype=torch.float64))

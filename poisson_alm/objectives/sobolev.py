@@ -10,6 +10,7 @@ from .splitting import Dual, Metric, SplitObjective, Tilt, quadratic_metric
 
 # Below this ratio of the largest weight to the smallest, f is a small perturbation of c |u|^2.
 _NEARLY_FLAT = 1.5
+_COARSENS_UP_TO = 0.02  # such a theta is nearly flat, and needs no dual variable, up to 4096 pixels
 
 
 @lru_cache(maxsize=4)
@@ -34,6 +35,14 @@ def _energy(image: Tensor, weights: Tensor) -> Tensor:
     return power.sum() + power[..., 1 : (image.shape[-1] + 1) // 2].sum()
 
 
+@lru_cache(maxsize=1)
+def _iterate_gradient(iterate: Tensor, theta: float) -> Tensor:
+    """The bound and the next subproblem both need it. Tensors hash by identity, and the trainer
+    never changes an iterate in place.
+    """
+    return _filter(iterate, 2 * _weights(tuple(iterate.shape), theta, iterate.device))
+
+
 class Sobolev(SplitObjective):
     """sum (1 + |2 pi k|^2)^theta |fft2(u, norm="ortho")|^2 over the integer frequencies k.
 
@@ -45,6 +54,10 @@ class Sobolev(SplitObjective):
         if not 0 <= theta < math.inf:
             raise ValueError(f"theta must be at least 0, not {theta}")
         self.theta = theta
+
+    @property
+    def coarsens(self) -> bool:  # type: ignore[override]
+        return self.theta <= _COARSENS_UP_TO
 
     def forward(self, image: Tensor) -> Tensor:
         return _energy(image, self._weights(image).to(image.dtype))
@@ -64,7 +77,8 @@ class Sobolev(SplitObjective):
         weights = self._weights(image)
         if weights.max() < _NEARLY_FLAT:
             # Linearise the perturbation: its error shrinks threefold or more with each subproblem.
-            return Dual(image.new_zeros(0), _filter(image, 2 * (weights - weights.mean())))
+            gradient = _iterate_gradient(image, self.theta)
+            return Dual(image.new_zeros(0), gradient.sub(image, alpha=2 * float(weights.mean())))
         y = torch.zeros_like(image) if variable is None else variable.clone()
         step = 1 / float(scale.flatten()[0])
         damping = 2 * weights / (2 * weights + step)
@@ -76,14 +90,19 @@ class Sobolev(SplitObjective):
 
     def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
         weights = self._weights(tilt.point)
-        gradient = self.gradient(tilt.point)
+        gradient = _iterate_gradient(tilt.point, self.theta)
         residual = gradient + tilt.slope
-        # With d = u - point:  f(u) + <slope, d> = f(point) + <residual, d> + f(d).  The walls
-        # take their part of the residual; minimising over all d bounds the rest.
+        # With d = u - point:  f(u) + <slope, d> = f(point) + <residual, d> + f(d).
+        value = tilt.offset + float(tilt.point.flatten() @ gradient.flatten()) / 2
+        if weights.max() < _NEARLY_FLAT:  # little is lost by f(d) >= |d|^2
+            move = tilt.point.sub(residual, alpha=0.5).clamp_(tilt.lower, tilt.upper)
+            move = move.sub_(tilt.point).flatten()
+            return value + float(move @ (residual.flatten() + move))
+        # The walls take their part of the residual; minimising over all d bounds the rest.
         pull = variable if variable is not None and variable.numel() else gradient
         free = residual - tilt.absorbed(pull + tilt.slope)
         loss = min(float(_energy(free, 0.25 / weights)), -tilt.minimum(residual))
-        return tilt.offset + float((tilt.point * gradient).sum()) / 2 - loss
+        return value - loss
 
     def ceiling(self, extent: Tensor) -> float:
         # A smooth peak overshoots its rim. But u_i^2 <= f(u), and zeros there would cost this.

@@ -68,9 +68,14 @@ class Tilt(NamedTuple):
 
 
 class SplitObjective(nn.Module):
-    """A non-negative convex objective with a dual bound."""
+    """A non-negative convex objective with a dual bound.
+
+    Attributes:
+        coarsens: the problem on binned pixels gives a good start, its dual variable included.
+    """
 
     gap_tolerance = 1e-4
+    coarsens = False
 
     def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         """`noise` is each pixel's standard deviation and `unit` one photon, in image units."""

@@ -15,6 +15,8 @@ class TotalVariation(NormObjective):
     It keeps edges and makes the rest flat.
     """
 
+    coarsens = True
+
     def transform(self, image: Tensor) -> Tensor:
         down = F.pad(image.diff(dim=-2), (0, 0, 0, 1))
         return torch.stack([down, F.pad(image.diff(dim=-1), (0, 1))])

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..alm import ALMSettings, LBFGSSolver, Status, SubproblemSolver
+from ..alm import ALMSettings, ALMTrainer, LBFGSSolver, Status, SubproblemSolver
 from ..alm.loss import TensorMap
+from ..certified.coarse import binned, refined
 from ..certified.dual_newton import DualNewtonSolver
 from ..certified.feasible_set import FeasibleSet
 from ..certified.loss import WorkingSetLoss
@@ -16,22 +17,16 @@ from ..objectives.distance import WeightedDistance
 from ..objectives.splitting import SplitObjective
 from .attempt import Attempt, Outcome
 
+_COARSE_ITERATIONS = 5
+
 
 def run_working_set(attempt: Attempt) -> Outcome:
     objective, chosen = attempt.objective, attempt.solver
-    start = _start(objective, attempt.feasible)
     tolerance = chosen.tolerance or getattr(objective, "gap_tolerance", 1e-3)
-    loss = WorkingSetLoss(objective, attempt.feasible, start, tolerance)
-    # The constraints have no units, so the penalty and the multipliers take the objective's.
-    unit = loss.rough_value / start.numel() or 1.0
+    loss, start = _prepared(objective, attempt.feasible, tolerance)
     solver, penalty = _solver(objective, chosen.steps)
     settings = attempt.settings(ALMSettings(penalty=penalty, max_iterations=200))
-    settings = replace(
-        settings,
-        penalty=settings.penalty * unit,
-        multiplier_bound=settings.multiplier_bound * unit * start.numel(),
-    )
-    result = attempt.fit(loss, start, solver, settings)
+    result = attempt.fit(loss, start, solver, _in_units_of(loss, settings))
     image, violated = loss.certify(result.x)
     value = float(objective(image))
     return Outcome(
@@ -53,8 +48,32 @@ def _solver(objective: TensorMap, steps: int | None) -> tuple[SubproblemSolver, 
     return LBFGSSolver(steps or 200), 1.0
 
 
-def _start(objective: TensorMap, feasible: FeasibleSet) -> Tensor:
+def _in_units_of(loss: WorkingSetLoss, settings: ALMSettings) -> ALMSettings:
+    """The constraints have no units, so the penalty and the multipliers take the objective's."""
+    pixels = loss.feasible.centre.numel()
+    unit = loss.rough_value / pixels or 1.0
+    return replace(
+        settings,
+        penalty=settings.penalty * unit,
+        multiplier_bound=settings.multiplier_bound * unit * pixels,
+    )
+
+
+def _prepared(
+    objective: TensorMap, feasible: FeasibleSet, tolerance: float
+) -> tuple[WorkingSetLoss, Tensor]:
+    """The loss, and the image to start from."""
+    start, warm = None, None
     if isinstance(objective, Distance) and objective.target.ndim == 2:
-        return objective.target
-    flat = feasible_constant(feasible) if isinstance(objective, TotalVariation) else None
-    return blurred_counts(feasible) if flat is None else flat
+        start = objective.target
+    elif isinstance(objective, TotalVariation):
+        start = feasible_constant(feasible)
+    coarsens = isinstance(objective, SplitObjective) and objective.coarsens
+    if start is None and coarsens and (coarse := binned(feasible)):
+        loss, image = _prepared(objective, coarse, 1e-3 * tolerance)  # too tight to certify
+        solver, penalty = _solver(objective, None)
+        settings = ALMSettings(penalty=penalty, max_iterations=_COARSE_ITERATIONS)
+        trainer = ALMTrainer(loss, image, solver, _in_units_of(loss, settings), problem_id="coarse")
+        start, warm = refined(feasible, loss, trainer.fit(), objective)
+    start = blurred_counts(feasible) if start is None else start
+    return WorkingSetLoss(objective, feasible, start, tolerance, warm), start
