@@ -2,31 +2,40 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
+import torch
 from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, measured_process, table, timed
 
 import poisson_alm as pa
-from poisson_alm.multiscale import RegionSystem
+from poisson_alm.estimates import estimate
+from poisson_alm.multiscale import Observation, RegionSystem
 from poisson_alm.multiscale.divergence import interval
+from poisson_alm.solving.problem import Problem
+from poisson_alm.solving.run import solve
 
 PRESETS = ("default", "sobolev", "smooth")
 _ONE_SIZE = """
 import sys, time, numpy as np, poisson_alm as pa
 counts = np.load(sys.argv[1])
 pa.denoise(counts[:64, :64], sys.argv[2])
-started = time.perf_counter()
-result = pa.denoise(counts, sys.argv[2])
-print(time.perf_counter() - started, result.converged and result.violated == 0)
+seconds = []
+for _ in range(int(sys.argv[3])):
+    started = time.perf_counter()
+    result = pa.denoise(counts, sys.argv[2])
+    seconds.append(time.perf_counter() - started)
+print(min(seconds), result.converged and result.violated == 0)
 """
 
 
-def presets(data: Data) -> None:
+def _images(data: Data) -> dict[str, np.ndarray]:
     cameraman = data.clean("cameraman")
-    images = {
+    return {
         "cameraman": draw(cameraman),
         "brain": draw(data.clean("brain")),
         "cameraman, peak 30": draw(at_peak(cameraman, 30)),
@@ -35,6 +44,8 @@ def presets(data: Data) -> None:
         "Chandra": data.stored("4683"),
     }
 
+
+def presets(data: Data) -> None:
     def row(name: str, counts: np.ndarray) -> list[str]:
         """The least of three rounds for each; the first also warms up."""
         rounds = [
@@ -45,10 +56,33 @@ def presets(data: Data) -> None:
         cells = [name, f"{yardstick:.1f} s"]
         for time, (result, _) in zip(seconds, rounds[0][1:], strict=True):
             assert isinstance(result, pa.Result) and result.converged and result.violated == 0
-            cells.append(f"{time / yardstick:.2f} (gap {result.gap:.1e})")
+            cells.append(f"{time / yardstick:.3f} (gap {result.gap:.1e})")
         return cells
 
-    table(("image", "BM3D", *(f"`{p}`" for p in PRESETS)), (row(*item) for item in images.items()))
+    rows = (row(*item) for item in _images(data).items())
+    table(("image", "BM3D", *(f"`{p}`" for p in PRESETS)), rows)
+
+
+def certificate(data: Data) -> None:
+    """Where `default`'s time goes, as shares of BM3D's. Each is the least of five runs."""
+    config = pa.load_config("default")
+
+    def least(function: Callable[[], object]) -> float:
+        return min(timed(function)[1] for _ in range(5))
+
+    def row(name: str, counts: np.ndarray) -> list[str]:
+        observation = Observation(torch.tensor(counts.astype(float)))
+        image = estimate(observation, config.objective)
+        seconds = (
+            least(lambda: pa.denoise(counts)),
+            least(lambda: estimate(observation, config.objective)),
+            least(lambda: solve(Problem(replace(observation), config, estimate=image))),
+        )
+        yardstick = min(timed(anscombe_bm3d, counts)[1] for _ in range(2))
+        return [name, *(f"{time / yardstick:.4f}" for time in seconds)]
+
+    titles = ("image", "`default`", "its estimate", "its scan and projection")
+    table(titles, (row(*item) for item in _images(data).items()))
 
 
 def nadam(data: Data) -> None:
@@ -78,7 +112,6 @@ def clarabel(data: Data) -> None:
     It also gets the easier objective, theta = 0: that of the preset would make them dense.
     """
     import cvxpy as cp
-    import torch
 
     counts = draw(data.clean("cameraman")[64:128, 96:160])
     config = {"base": "sobolev", "padding": 0, "constraints": {"scales": "1-16"}}
@@ -104,61 +137,108 @@ def clarabel(data: Data) -> None:
     table(("`sobolev`", "Clarabel", "ratio", "f above Clarabel's at theta = 0"), [row])
 
 
+def growth(data: Data) -> None:
+    """Sixteen times the pixels, for the presets that minimise a roughness."""
+    _sizes(data, dict.fromkeys(("smooth", "sobolev"), (256, 1024)))
+
+
 def sizes(data: Data) -> None:
+    _sizes(data, {"default": (256, 512, 1024, 2048)})
+
+
+def _sizes(data: Data, sides: Mapping[str, Sequence[int]]) -> None:
     """Mosaics of the Set12 images at peak 30, each size in a process of its own."""
     tiles = [at_peak(data.clean(path.stem), 30) for path in data.paths("set12_0[1-7]*.png")]
     mosaic = np.block([[tiles[(3 * y + x) % 7] for x in range(8)] for y in range(8)])
-    sides = {
-        "default": (256, 512, 1024, 2048),
-        "smooth": (256, 512, 1024),
-        "sobolev": (256, 512, 1024),
-    }
 
     def rows(path: Path) -> Iterator[list[object]]:
         for preset, wanted in sides.items():
+            times = []
             for side in wanted:
                 np.save(path, draw(mosaic[:side, :side]))
                 padded = side + 2 * pa.load_config(preset).padding
                 pa.multiscale.calibrated_quantile(RegionSystem((padded, padded)))
-                output, _, memory = measured_process("-c", _ONE_SIZE, path, preset)
+                runs = 3 if side <= 512 else 1
+                output, _, memory = measured_process("-c", _ONE_SIZE, path, preset, runs)
                 seconds, certified = output.split()
-                yield [f"`{preset}`", side, f"{float(seconds):.1f}", f"{memory:.0f}", certified]
+                times.append(float(seconds))
+                figures = (f"{times[-1]:.2f}", f"{times[-1] / times[0]:.1f}", f"{memory:.0f}")
+                yield [f"`{preset}`", side, *figures, certified]
 
     with tempfile.TemporaryDirectory() as folder:
-        titles = ("preset", "side", "seconds", "peak MB", "converged, 0 violated")
+        titles = ("preset", "side", "seconds", "time / 256's", "peak MB", "converged, 0 violated")
         table(titles, rows(Path(folder, "counts.npy")))
+
+
+def _write_draws(data: Data, folder: Path, count: int, side: int) -> Path:
+    truth = at_peak(data.clean("cameraman"), 30)[:side, :side]
+    for seed in range(count):
+        pa.write_image(folder / f"{seed}.tif", draw(truth, seed))
+    return folder
+
+
+def _denoise(*arguments: object) -> tuple[float, float]:
+    """The command's seconds and peak MB, from a new process."""
+    return measured_process("-m", "poisson_alm", "denoise", *arguments)[1:]
+
+
+def first_run(data: Data) -> None:
+    """One 256 x 256 image with empty caches, and again. Each is the least of three."""
+    rounds = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            image = _write_draws(data, Path(folder), 1, 256) / "0.tif"
+            with patch.dict(os.environ, NUMBA_CACHE_DIR=folder, POISSON_ALM_CACHE=folder):
+                runs = [_denoise(image, Path(folder, f"{name}.tif"))[0] for name in "ab"]
+        rounds.append([measured_process("-c", "import torch")[1], *runs])
+    seconds = np.min(rounds, axis=0)
+    titles = ("`import torch`", "first run ever", "the same again")
+    rows = zip(titles, seconds, seconds / seconds[0], strict=True)
+    table(("", "seconds", "time / the import's"), ([a, f"{b:.1f}", f"{c:.1f}"] for a, b, c in rows))
+
+
+def tiny(data: Data) -> None:
+    """What one more 32 x 32 image costs in a folder: 550 of them, less 50.
+
+    If POISSON_ALM_BASELINE names the source tree of another version, that is timed too.
+    """
+    trees = {"this version": Path(pa.__file__).parents[1]}
+    if baseline := os.environ.get("POISSON_ALM_BASELINE"):
+        trees["the baseline"] = Path(baseline).resolve()
+
+    def rows(root: Path) -> Iterator[list[object]]:
+        few, many = (_write_draws(data, root / str(count), count, 32) for count in (50, 550))
+        costs = []
+        for name, tree in trees.items():
+            with patch.dict(os.environ, PYTHONPATH=str(tree), PYTHONSAFEPATH="1"):
+                runs = enumerate((few, few, many))  # the first fills the caches
+                seconds = [_denoise(raw, root / f"{name} {run}")[0] for run, raw in runs]
+            costs.append((seconds[2] - seconds[1]) / 500)
+            yield [name, f"{1000 * costs[-1]:.1f}", f"{costs[-1] / costs[0]:.2f}"]
+
+    with tempfile.TemporaryDirectory() as folder:
+        table(("", "ms an image", "time / this version's"), rows(Path(folder)))
 
 
 def command(data: Data) -> None:
     """The whole command, from a new process."""
-    truth = at_peak(data.clean("cameraman"), 30)
+
+    def row(title: str, figures: Sequence[float]) -> list[object]:
+        return [title, f"{figures[0]:.1f}", f"{figures[1]:.0f}"]
 
     def rows(root: Path) -> Iterator[list[object]]:
-        def row(title: str, *arguments: object) -> list[object]:
-            _, seconds, memory = measured_process("-m", "poisson_alm", *arguments)
-            return [title, f"{seconds:.1f}", f"{memory:.0f}"]
-
-        for name, count, side in (("a", 20, 256), ("b", 50, 32), ("c", 500, 32)):
-            for seed in range(count):
-                pa.write_image(root / name / f"{seed}.tif", draw(truth[:side, :side], seed))
-        os.environ.update(
-            NUMBA_CACHE_DIR=str(root / "cache"), POISSON_ALM_CACHE=str(root / "cache")
-        )
-        yield row("`--help`", "--help")
-        yield row(
-            "one 256 x 256 image, first run ever", "denoise", root / "a/0.tif", root / "1.tif"
-        )
-        yield row("the same again", "denoise", root / "a/0.tif", root / "2.tif")
-        measured_process("-m", "poisson_alm", "denoise", root / "a", root / "3")
-        yield row("20 such images", "denoise", root / "a", root / "4")
-        yield row("the same with `--workers 2`", "denoise", root / "a", root / "5", "--workers", 2)
-        yield row("the same when all are done", "denoise", root / "a", root / "5")
-        yield row("50 images of 32 x 32", "denoise", root / "b", root / "6")
-        yield row("500 images of 32 x 32", "denoise", root / "c", root / "7")
+        raw = _write_draws(data, root / "raw", 20, 256)
+        yield row("`--help`", measured_process("-m", "poisson_alm", "--help")[1:])
+        _denoise(raw, root / "warm")
+        yield row("one 256 x 256 image", _denoise(raw / "0.tif", root / "one.tif"))
+        yield row("20 such images", _denoise(raw, root / "a"))
+        yield row("the same with `--workers 2`", _denoise(raw, root / "b", "--workers", 2))
+        yield row("the same when all are done", _denoise(raw, root / "b"))
 
     with tempfile.TemporaryDirectory() as folder:
         table(("command", "seconds", "peak MB"), rows(Path(folder)))
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (presets, nadam, clarabel, sizes, command)})
+    parts = (presets, certificate, growth, sizes, first_run, tiny, command, nadam, clarabel)
+    main(__doc__, {part.__name__: part for part in parts})
