@@ -5,6 +5,7 @@ import reference
 import torch
 
 import poisson_alm as pa
+from poisson_alm.certified import coarse
 from poisson_alm.objectives import TotalVariation
 
 SIDES, QUANTILE, SIDE = (1, 2, 3, 5, 8), 0.3, 16
@@ -167,3 +168,29 @@ def test_kernels_take_the_same_steps_as_plain_torch(preset, monkeypatch):
 def test_flat_noise_gives_a_flat_image_with_no_gap():
     result = pa.denoise(reference.draw(np.full((48, 48), 5.0)), "smooth")
     assert result.converged and np.ptp(result.image) == result.objective == result.gap == 0
+
+
+@pytest.mark.parametrize("name", ["l2", "tv", "sobolev 0.01"])
+def test_a_start_from_binned_pixels_reaches_cvxpys_optimum(name, monkeypatch):
+    monkeypatch.setattr(coarse, "_SMALLEST_SIDE", 4)
+    settings, formula, factor = OBJECTIVES[name]
+    exposure = np.tile(np.linspace(0.5, 3, SIDE), (SIDE, 1))
+    exposure[2:4, 8:11] = 0
+    background, sides = 2.0 * (exposure > 0), (1, 2, 4, 5)
+    counts = reference.draw(exposure * reference.scene((SIDE, SIDE)) + background)
+    best = factor * optimum(formula, counts, sides, "square", exposure, background)[0]
+    constraints = {"scales": sides, "quantile": QUANTILE}
+    config = {"objective": settings, "constraints": constraints, "solver": {"tolerance": 1e-3}}
+    result = pa.denoise(counts, config, exposure=exposure, background=background)
+    assert_certified(result, best, 1e-3)
+
+
+@pytest.mark.parametrize("preset", ["smooth", "sobolev"])
+def test_binning_copes_with_odd_sides_and_read_noise(preset, monkeypatch):
+    counts = np.random.default_rng(0).normal(reference.draw(reference.scene((19, 25))), 0.5)
+    config = {"base": preset, "detector": {"gain": 1, "read_noise": 0.5}}
+    plain = pa.denoise(counts, config)
+    monkeypatch.setattr(coarse, "_SMALLEST_SIDE", 4)
+    result = pa.denoise(counts, config)
+    assert result.converged and result.violated == 0
+    assert result.objective == pytest.approx(plain.objective, rel=max(result.gap, plain.gap))
