@@ -23,13 +23,15 @@ _GROWTH = 0.04  # later subproblems get more steps: the working set has settled 
 class Steps(NamedTuple):
     """One subproblem's updates, with w the signed multiplier of a region's sum:
 
-    u <- clamp((u - pixel_step * (pull + exposure * spread(w))) * shrink)
+    u <- clamp(u - pixel_step * (2 curvature * u + pull + exposure * spread(w)))
     w <- row_keep * w + row_step * sums(exposure * (2 u_new - u)) + row_shift, or 0 if its sign
          is not the row's
+
+    Only the speed depends on `pixel_step`, so it is in single precision.
     """
 
     pixel_step: Tensor
-    shrink: Tensor
+    curvature: Tensor
     row_keep: Tensor
     row_step: Tensor
     row_shift: Tensor
@@ -110,7 +112,9 @@ def _step_sizes(problem: Subproblem, loss: WorkingSetLoss, metric: Metric, scale
         goal = goal - rows.sums(observation.background)
     keep = 1 / (1 + proximity)
     shift = keep * (proximity * v * rows.sign / rows.width - step * goal)
-    return Steps(pixel_step, 1 / (1 + 2 * metric.curvature * pixel_step), keep, keep * step, shift)
+    curvature = torch.as_tensor(metric.curvature).to(scale)
+    implicit = pixel_step.reciprocal_().add_(curvature, alpha=2).reciprocal_()
+    return Steps(implicit.float(), curvature, keep, keep * step, shift)
 
 
 def _iterate(
@@ -118,8 +122,8 @@ def _iterate(
 ) -> None:
     rows, expose = loss.inequalities, loss.feasible.observation.expose
     for relaxation in relaxations:
-        gradient = dual.pull + expose(rows.spread(w))
-        new = loss.project((u - steps.pixel_step * gradient) * steps.shrink)
+        gradient = 2 * steps.curvature * u + dual.pull + expose(rows.spread(w))
+        new = loss.project(u - steps.pixel_step * gradient)
         extrapolated = 2 * new - u
         u.lerp_(new, relaxation)
         sums = rows.sums(expose(extrapolated))
@@ -134,7 +138,7 @@ def _iterate_with_kernels(
 ) -> None:
     rows, box = loss.inequalities, loss.feasible.box
     exposure = loss.feasible.observation.exposure
-    extrapolated = torch.empty_like(u)
+    extrapolated = torch.empty_like(u if dual.ascend else u[:1])
     table, corners = u.new_zeros((2, u.shape[0] + 1, u.shape[1] + 1))
     if exposure is None:  # one row, which the kernel reads again and again
         exposure = u.new_ones((1, u.shape[1]))
@@ -142,7 +146,8 @@ def _iterate_with_kernels(
         u,
         extrapolated,
         dual.pull,
-        *steps[:2],
+        steps.pixel_step,
+        steps.curvature if steps.curvature.ndim else steps.curvature.repeat(1, u.shape[1]),
         box.lower,
         box.upper,
         exposure,

@@ -22,7 +22,7 @@ def step_pixels(
     extrapolated: np.ndarray,
     pull: np.ndarray,
     step: np.ndarray,
-    shrink: np.ndarray,
+    curvature: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
     exposure: np.ndarray,
@@ -30,21 +30,26 @@ def step_pixels(
     corners: np.ndarray,
     room: np.ndarray,
 ) -> None:
-    """In one pass: spread and clear `corners`, step the image, and tabulate the extrapolation."""
+    """In one pass: spread and clear `corners`, step the image, and tabulate the extrapolation.
+
+    Memory sets the pace. So `curvature` and `exposure` have one row if they are constant, and
+    `extrapolated` if no one reads it.
+    """
     height, width = image.shape
     spread, new, exposed = room[0], room[1], room[2]
     for x in range(width):
         spread[x] = exposed[x] = corners[height, x] = 0.0
     _running_sums(corners[0, :width], exposed)
     for y in range(height):
-        u, bar, arriving = image[y], extrapolated[y], corners[y]
-        e = exposure[min(y, len(exposure) - 1)]
-        p, t, s, low, high = pull[y], step[y], shrink[y], lower[y], upper[y]
+        u, bar, arriving = image[y], extrapolated[min(y, len(extrapolated) - 1)], corners[y]
+        e, c = exposure[min(y, len(exposure) - 1)], curvature[min(y, len(curvature) - 1)]
+        p, t, low, high = pull[y], step[y], lower[y], upper[y]
         for x in range(width):
             spread[x] += arriving[x]
             arriving[x] = 0.0
         for x in range(width):
-            new[x] = min(max((u[x] - t[x] * (p[x] + e[x] * spread[x])) * s[x], low[x]), high[x])
+            gradient = p[x] + e[x] * spread[x] + 2 * c[x] * u[x]
+            new[x] = min(max(u[x] - t[x] * gradient, low[x]), high[x])
         for x in range(width):
             bar[x] = 2 * new[x] - u[x]
             exposed[x] = e[x] * bar[x]

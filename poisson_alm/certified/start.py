@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..multiscale import RegionSystem
 from .feasible_set import FeasibleSet
 
 
@@ -26,18 +27,27 @@ def feasible_constant(feasible: FeasibleSet) -> Tensor | None:
     low, high = float(box.lower.max()), float(box.upper.min())
     exposure = observation.expose(torch.ones_like(box.lower))
     mean = float((exposure * feasible.centre).sum() / exposure.sum().clamp(min=1e-300))
-    rows = feasible.working_set()
+    rows, found = feasible.working_set(), _some_regions(feasible.regions).to(exposure.device)
+    value, image = 0.0, torch.zeros_like(exposure)
     for _ in range(8):
+        rows.revise(found)
+        limits = value - rows.sign * rows.violation(image) * rows.width / rows.sums(exposure)
+        seen = limits.isfinite()
+        low = max(low, float(torch.where(seen & (rows.sign < 0), limits, low).max()))
+        high = min(high, float(torch.where(seen & (rows.sign > 0), limits, high).min()))
         if low > high:
             return None
         inside = 1e-3 * (high - low)
         value = mean if low <= mean <= high else min(max(mean, low + inside), high - inside)
         image = feasible.storage.rounded(torch.full_like(exposure, value))
-        found = feasible.scan(image)
-        if not found.violated:
+        violated, found = feasible.scan(image)
+        if not violated:
             return image
-        rows.revise(found.worst)
-        limits = value - rows.sign * rows.violation(image) * rows.width / rows.sums(exposure)
-        low = max(low, float(torch.where(rows.sign < 0, limits, low).max()))
-        high = min(high, float(torch.where(rows.sign > 0, limits, high).min()))
     return None
+
+
+def _some_regions(regions: RegionSystem) -> Tensor:
+    """Both sides of a middling scale, on a grid: most scenes show here that they are not flat."""
+    scale = len(regions.footprints) // 3
+    places = (torch.arange(0, count, count // 12 + 1) for count in regions.positions[scale])
+    return torch.cartesian_prod(torch.tensor([scale]), *places, torch.tensor([-1, 1]))

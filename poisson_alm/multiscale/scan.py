@@ -85,8 +85,11 @@ def scan(
     table = table_kernels.summed_area_table(pixels)
     variances = observation.variance_tables
     order, group_starts, cells = _neighbourhoods(regions)
+    counts = observation.count_tables.numpy()
     arguments = (
-        observation.count_tables.numpy(),
+        counts[0].reshape(-1),
+        table.reshape(-1),
+        counts,
         None if variances is None else variances.numpy(),
         table,
         pixels,

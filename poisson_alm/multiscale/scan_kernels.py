@@ -24,6 +24,46 @@ def _unproven(z: float, m: float, limit: float, error: float) -> bool:
 
 
 @finite_helper
+def _row_is_clear(
+    counts: np.ndarray,
+    table: np.ndarray,
+    first: int,
+    down: int,
+    right: int,
+    count: int,
+    limit: float,
+    error: float,
+) -> bool:
+    """Whether `_screen` would flag none of `count` boxes, from two flat tables.
+
+    Nearly all rows are clear. This stores nothing, and runs on into the next row to end on a
+    whole number of vectors, which makes it several times faster.
+    """
+    z0, z1, z2, z3 = (
+        counts[first:],
+        counts[first + right :],
+        counts[first + down :],
+        counts[first + down + right :],
+    )
+    m0, m1, m2, m3 = (
+        table[first:],
+        table[first + right :],
+        table[first + down :],
+        table[first + down + right :],
+    )
+    found = False
+    for x in range(min((count + 15) & -16, len(z3))):
+        z, m = _box(z0[x], z1[x], z2[x], z3[x]), _box(m0[x], m1[x], m2[x], m3[x])
+        found |= _unproven(z, m, limit, error) & (x < count)
+    return not found
+
+
+@helper
+def _box(above: float, above_right: float, below: float, below_right: float) -> float:
+    return (below_right - below) - (above_right - above)
+
+
+@finite_helper
 def _screen(
     z: np.ndarray,
     m: np.ndarray,
@@ -111,7 +151,7 @@ def scan_band(
 ) -> tuple[int, np.ndarray]:
     """The number of violated regions that start in rows first to last - 1, and each cell's worst.
 
-    `arguments` are those of `_scan_band` from `count_tables` on.
+    `arguments` are those of `_scan_band` from `flat_counts` on.
     """
     sizes = ((last - first) >> cells[:, 0]) * ((width >> cells[:, 1]) + 1)
     ends = sizes.cumsum()
@@ -133,6 +173,8 @@ def _scan_band(
     cell_starts: np.ndarray,
     best: np.ndarray,
     worst: np.ndarray,
+    flat_counts: np.ndarray,
+    flat_table: np.ndarray,
     count_tables: np.ndarray,
     variance_tables: np.ndarray | None,
     table: np.ndarray,
@@ -161,6 +203,15 @@ def _scan_band(
             for word in range(len(words)):
                 words[word] = 0
             for y in range(first, min(last, positions[k, 0])):
+                if variance_tables is None and len(boxes) == len(count_tables) == 1:
+                    start, down = (
+                        (y + boxes[0, 0]) * (width + 1) + boxes[0, 1],
+                        boxes[0, 2] * (width + 1),
+                    )
+                    if _row_is_clear(
+                        flat_counts, flat_table, start, down, boxes[0, 3], count, reported, error
+                    ):
+                        continue
                 for part in range(len(count_tables)):
                     row_sums(count_tables[part], boxes, y, count, z, 1.0 if part else 0.0)
                 row_sums(table, boxes, y, count, m, 0.0)

@@ -44,11 +44,15 @@ class WorkingSet(nn.Module):
         """
         former = torch.arange(len(self), device=self.rows.device)
         former = former if keep is None else former[keep]
-        found = found[~torch.isin(self._keys(found), self._keys(self.rows[former]))]
-        rows = torch.cat([self.rows[former], found])
-        order = self._keys(rows).argsort()  # row-major, for the cache's sake
-        origin = torch.cat([former, former.new_full((len(found),), len(self))])[order]
-        self._set_rows(rows[order], carried(self.bound, origin, torch.nan))
+        if not len(found) and len(former) == len(self):
+            self.margin = torch.zeros_like(self.width)
+            return former
+        rows = torch.cat([self.rows.index_select(0, former), found])
+        keys, order = self._keys(rows).sort(stable=True)  # row-major, for the cache's sake
+        order = order[keys.diff(prepend=keys.new_full((1,), -1)) > 0]
+        origin = torch.cat([former, former.new_full((len(found),), len(self))])
+        origin = origin.index_select(0, order)
+        self._set_rows(rows.index_select(0, order), carried(self.bound, origin, torch.nan))
         return origin
 
     def sums(self, image: Tensor) -> Tensor:
@@ -59,7 +63,7 @@ class WorkingSet(nn.Module):
         """The adjoint of `sums`: each row's weight, added to the pixels of its region."""
         height, width = self.regions.size
         corners = weights.new_zeros((height + 1) * (width + 1))
-        signed = weights[self.owner, None] * weights.new_tensor([1, -1, -1, 1])
+        signed = weights.index_select(0, self.owner)[:, None] * weights.new_tensor([1, -1, -1, 1])
         corners = corners.index_add_(0, self.corners.flatten(), signed.flatten())
         corners = corners.view(height + 1, width + 1)
         if has_kernels(weights):
@@ -120,21 +124,21 @@ class WorkingSet(nn.Module):
         """Derive each row's boxes and bound; `known_bound` is NaN where it is not known."""
 
         def lookup(values: np.ndarray, index: Tensor) -> Tensor:
-            return torch.from_numpy(values).to(rows.device)[index]
+            return torch.from_numpy(values).to(rows.device).index_select(0, index)
 
-        regions, (scale, top, left, sign) = self.regions, rows.T
+        regions, (scale, top, left, sign) = self.regions, rows.T.contiguous()
         self.rows, self.sign = rows, sign.double()
         self.pixels = lookup(regions.pixels, scale)
         sizes = lookup(np.diff(regions.box_starts), scale)
         self.starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
         self.owner = owner = torch.repeat_interleave(sizes)
-        within = torch.arange(len(owner), device=rows.device) - self.starts[owner]
-        boxes = lookup(regions.boxes, lookup(regions.box_starts, scale)[owner] + within)
-        stride = regions.size[1] + 1
-        first = (top[owner] + boxes[:, 0]) * stride + left[owner] + boxes[:, 1]
-        below, right = first + boxes[:, 2] * stride, boxes[:, 3]
+        box = (lookup(regions.box_starts, scale) - self.starts[:-1]).index_select(0, owner)
+        box += torch.arange(len(owner), device=rows.device)
+        stride, (y, x, height, width) = regions.size[1] + 1, regions.boxes.T
+        first, down = y * stride + x, height * stride
+        offsets = np.stack([first, first + width, first + down, first + down + width], axis=1)
         # Each box's four indices into the flat summed-area table.
-        self.corners = torch.stack([first, first + right, below, below + right], dim=1)
+        self.corners = lookup(offsets, box) + (top * stride + left).index_select(0, owner)[:, None]
         self.counts, self.variance = self.observation.sums(self._read)
         self.bound = torch.full_like(self.counts, torch.nan) if known_bound is None else known_bound
         new = self.bound.isnan().nonzero().flatten()
@@ -148,4 +152,4 @@ class WorkingSet(nn.Module):
 
 def carried(values: Tensor, origin: Tensor, fill: float = 0) -> Tensor:
     """Values for each row before `WorkingSet.revise`, in the order after it."""
-    return torch.cat([values, values.new_full((1,), fill)])[origin]
+    return torch.cat([values, values.new_full((1,), fill)]).index_select(0, origin)

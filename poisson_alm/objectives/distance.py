@@ -52,7 +52,8 @@ class WeightedDistance(Distance):
         self.register_buffer("weights", weights)
 
     def forward(self, image: Tensor) -> Tensor:
-        return (self.weights * (image - self.target).square()).sum()
+        difference = image - self.target
+        return (self.weights * difference).flatten() @ difference.flatten()
 
     def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         # In the variables sqrt(weights) u this is a Euclidean projection with equal steps.

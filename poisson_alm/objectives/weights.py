@@ -1,6 +1,5 @@
 """The weights of the noise-weighted projection."""
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -20,7 +19,6 @@ def noise_weights(observation: Observation, image: Tensor) -> Tensor:
     to its neighbours. Where the image misses a count by more than noise explains, the square of
     the excess is added: that pixel is known to be wrong, and moves before any other.
     """
-    exposure = observation.expose(torch.ones_like(image))
     signal = observation.counts
     if observation.background is not None:
         signal = signal - observation.background
@@ -28,12 +26,17 @@ def noise_weights(observation: Observation, image: Tensor) -> Tensor:
     if observation.read_variance is not None:
         spread += observation.read_variance
     reach = spread.sqrt_().mul_(_SIGMAS)
-    blurred = _blur(signal) / _blur(exposure)
-    blurred = blurred.clamp((signal - reach) / exposure, (signal + reach) / exposure)
-    level = torch.maximum(image, blurred.masked_fill_(exposure == 0, 0.0))
-    variance = observation.variance(level, _DARK_VARIANCE, _LEAST_EXPOSURE)
-    miss = (signal - exposure * image).abs_().sub_(reach).clamp_(min=0)
-    miss /= exposure.clamp(min=_LEAST_EXPOSURE * observation.mean_exposure)
+    miss = (signal - observation.expose(image)).abs_().sub_(reach).clamp_(min=0)
+    if (exposure := observation.exposure) is None:
+        rows, columns = (_blur(signal.new_ones(1, length))[0] / 2 for length in signal.shape)
+        blurred = _blur(signal).div_(rows[:, None]).div_(columns)
+        blurred = blurred.clamp_(signal - reach, signal + reach)
+    else:
+        blurred = _blur(signal) / _blur(exposure)
+        blurred = blurred.clamp((signal - reach) / exposure, (signal + reach) / exposure)
+        blurred.masked_fill_(exposure == 0, 0.0)
+        miss /= exposure.clamp(min=_LEAST_EXPOSURE * observation.mean_exposure)
+    variance = observation.variance(blurred.clamp_(min=image), _DARK_VARIANCE, _LEAST_EXPOSURE)
     return variance.addcmul_(miss, miss).reciprocal_()
 
 
