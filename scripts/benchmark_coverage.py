@@ -82,7 +82,8 @@ def stacks(data: Data) -> None:
         reports = [
             pa.audit(draw(truth, seed), truth, config, max_regions=0) for seed in range(STACK_DRAWS)
         ]
-        shares = np.mean([(report.passed, np.all(report.consistent)) for report in reports], axis=0)
+        verdicts = np.array([(report.passed, np.all(report.consistent)) for report in reports])
+        shares = verdicts.mean(axis=0)
         return [planes, peak, *(f"{share:.1%}" for share in shares)]
 
     titles = ("planes", "peak", "`passed`", "every plane `consistent`")
