@@ -1,6 +1,7 @@
 """The paper's objective."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -68,7 +69,8 @@ class Sobolev(SplitObjective):
     def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         weights = self._weights(noise)
         if weights.max() < _NEARLY_FLAT:
-            return quadratic_metric(noise, float(weights.mean()))
+            # More steps than a projection takes: each review also costs Fourier transforms.
+            return replace(quadratic_metric(noise, float(weights.mean())), steps=40)
         guess = 2 * (1 + (max(noise.shape) / 2) ** 2) ** self.theta
         scale = torch.full_like(noise, 1 / guess)
         return Metric(scale, load=1.0, strength=1.0, falloff=0.25, steps=100, adaptive=True)
