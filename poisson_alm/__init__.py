@@ -12,6 +12,7 @@ _HOMES = {
     "alm": ("ALMSettings", "ALMTrainer", "AugmentedLagrangianLoss", "Status"),
     "auditing": ("AuditReport", "Region", "audit"),
     "batch.lazy": ("denoise_lazy",),
+    "batch.training": ("TrainingReport", "train"),
     "config": ("Config", "load_config"),
     "denoising": ("Result", "denoise", "repair"),
     "errors": ("CheckpointError", "ConfigError", "InputError", "PoissonWarning"),
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
     from .auditing import Region as Region
     from .auditing import audit as audit
     from .batch.lazy import denoise_lazy as denoise_lazy
+    from .batch.training import TrainingReport as TrainingReport
+    from .batch.training import train as train
     from .config import Config as Config
     from .config import load_config as load_config
     from .denoising import Result as Result

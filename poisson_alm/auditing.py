@@ -19,6 +19,7 @@ from .multiscale import RegionSystem, calibrated_quantile
 from .multiscale.findings import Findings, examine
 from .multiscale.findings import Region as Region
 from .solving import calibrate
+from .solving.axes import Layout, with_along
 from .solving.job import naming_plane
 from .solving.problem import Calibration
 from .solving.result import PerPlane, Pixels
@@ -73,6 +74,7 @@ def audit(
     exposure: MapLike = None,
     background: MapLike = None,
     mask: MapLike = None,
+    along: int | str | None = None,
     max_regions: int = 20,
 ) -> AuditReport:
     """Test a candidate image against the counts, on every region.
@@ -85,13 +87,14 @@ def audit(
         candidate: in the counts' shape and units.
         max_regions: how many failing regions to list.
     """
-    settings = load_config(config)
+    settings = with_along(load_config(config), along)
     counts = arrays.images(counts, "counts", settings)
     candidate = arrays.numeric(candidate, "the candidate")
     check_same_shape(counts.shape, candidate.shape)
-    detector = Detector.of_array(
-        counts, settings, exposure=exposure, background=background, mask=mask
-    )
+    layout = Layout.unlinked(counts, settings.stack.along)
+    counts, candidate = layout.planar(counts), layout.planar(candidate)
+    maps = layout.maps(settings, exposure, background, mask)
+    detector = Detector.of_array(counts, settings, **maps)
     auditor = _Auditor(counts, candidate, detector, settings)
     signed, leading = arrays.blank_like(counts), tuple(counts.shape[:-2])
     notes, largest = axis_notes(tuple(counts.shape)), torch.finfo(signed.dtype).max
@@ -114,7 +117,7 @@ def audit(
         quantile=arrays.figures([quantile] * len(violated), leading, float),
         guaranteed=arrays.figures([guaranteed] * len(violated), leading, bool),
         regions=regions[:max_regions],
-        map=arrays.like(signed, counts),
+        map=arrays.like(layout.restored(signed), counts),
         notes=warn(notes, 2),
     )
 

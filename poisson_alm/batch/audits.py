@@ -13,6 +13,7 @@ from ..config import Config, load_config
 from ..errors import InputError
 from ..io import Header, Source
 from ..io.source import assemble
+from ..solving.axes import with_along
 from .inputs import naming, open_candidates, open_counts
 from .maps import map_notes
 
@@ -40,6 +41,7 @@ def _audited(counts: Source, candidate: Source, config: Config) -> _Audited:
         alpha = [header.is_alpha(index) for index in np.ndindex(values.shape[:-2])]
         hidden = np.broadcast_to(np.reshape(alpha, (*values.shape[:-2], 1, 1)), values.shape)
         values = np.ma.masked_array(values, hidden)
+    config = with_along(config, "none")  # the arrays are laid out as planes already
     return _Audited(header, values, proposed, audit(values, proposed, config))
 
 

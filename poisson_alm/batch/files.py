@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import islice, repeat
 from pathlib import Path
 from typing import Any
@@ -21,24 +20,36 @@ from ..errors import InputError
 from ..io import Header, Source, Stream, split_name, write_images
 from ..io.writing import result_dtype
 from ..solving import Job, Result
-from .inputs import Plane, file_detector, label, naming, open_candidates, open_counts, planes_of
+from ..solving.axes import can_link, file_axis
+from ..solving.stacks import Solver, solve_planes
+from .inputs import file_detector, label, naming, open_candidates, open_counts, planes_of
 from .maps import map_notes, per_exposure
+from .previews import Preview
+from .tasks import file_hash
 
 # (planes done, planes in all, outer iteration of the current plane)
 Progress = Callable[[int, int, int], object]
-# A plane with its result, or with None where it is alpha.
-Solved = tuple[Index, np.ndarray, Result | None]
 
 _PLANE_FIGURES = ("objective", "gap", "violated", "quantile", "gain", "offset", "read_noise")
 
 
 @dataclass
 class FileResult:
-    """The figures of each plane, what the user should hear, and how to draw the first plane."""
+    """The figures of each plane, what the user should hear, and what a preview shows."""
 
     planes: list[dict[str, Any]] = field(default_factory=list)
     notes: dict[str, None] = field(default_factory=dict)
-    draw: Callable[[Path], None] | None = None
+    preview: Preview | None = None
+    along: str | None = None
+    linked: bool = False
+    model: str | None = None
+
+    def link(self, config: Config, header: Header) -> int | None:
+        """The axis to link, which is noted even where the preset cannot link it."""
+        axis = file_axis(config.stack.along, header)
+        if axis is not None:
+            self.along, self.linked = header.plane_axes[axis], can_link(config)
+        return axis if can_link(config) else None
 
     def add(self, image: int, index: Index, result: Result) -> None:
         figures = {name: getattr(result, name) for name in (*_PLANE_FIGURES, "guaranteed")}
@@ -58,22 +69,12 @@ class FileResult:
             "violated": sum(plane["violated"] for plane in self.planes),
             "guaranteed": all(plane["guaranteed"] for plane in self.planes),
             "gain": float(np.median([plane["gain"] for plane in self.planes])),
+            "along": self.along,
+            "linked": self.linked,
+            "model_sha256": self.model,
             "notes": list(self.notes),
             "planes": self.planes,
         }
-
-
-def solved_planes(
-    job: Job,
-    header: Header,
-    planes: Iterable[Plane],
-    candidates: Iterable[np.ndarray | None],
-    notes: Notes,
-) -> Iterator[Solved]:
-    """From one image's planes to their results, in the same order."""
-    for (index, values), candidate in zip(planes, candidates, strict=False):
-        alpha = header.is_alpha(index)
-        yield index, values, None if alpha else job.solve(index, values, candidate, notes)
 
 
 def _frames(planes: Iterator[np.ndarray], header: Header) -> Iterator[np.ndarray]:
@@ -91,9 +92,11 @@ def process_file(
     preview: Path | None = None,
     checkpoint: Path | None = None,
     progress: Progress | None = None,
+    solver: Solver | None = None,
 ) -> dict[str, Any]:
     """Denoise a file's images, or repair a candidate for them, and return `FileResult.summary`."""
-    done = FileResult()
+    learned = config.objective.kind == "learned" and candidate is None
+    done = FileResult(model=file_hash(config.objective.model_file) if learned else None)
 
     def report(state: ALMState | None = None) -> None:
         if progress:
@@ -115,18 +118,26 @@ def process_file(
                 checkpoint=saved,
                 weighted=weighted,
             )
+            axis = None if given else done.link(config, header)
+            done.preview = done.preview or Preview(job, header, axis)
             starts = (p for _, p in planes_of(given, "the candidate")) if given else repeat(None)
-            for index, values, result in solved_planes(
-                job, header, planes_of(counts), starts, notes
+            for index, values, result in solve_planes(
+                job,
+                planes_of(counts),
+                header.planes_shape,
+                axis,
+                notes,
+                candidates=starts,
+                solver=solver,
+                skipped=header.is_alpha,
             ):
                 if result:
-                    done.draw = done.draw or partial(
-                        _draw_preview, job, header, index, values, result
-                    )
+                    if preview and done.preview.job is job:
+                        done.preview.see(index, np.asarray(values), result)
                     done.add(number, index, result)
                     done.note(prefix + note for note in notes.values())
                     report()
-                yield result.image.numpy() if result else values
+                yield result.image.numpy() if result else np.asarray(values)
         except InputError as error:
             raise InputError(f"{prefix}{error}") from None
 
@@ -146,10 +157,11 @@ def process_file(
         done.note(map_notes(config))
         history = _history(config, repaired=candidate is not None)
         history += ["weighted=True"] if weighted else []
+        history += [f"model sha256 {done.model}"] if learned else []
         written = write_images(target, outputs, history, config.output.dtype, split_name(source)[0])
         done.note(written)
-    if preview and done.draw:  # last, so that no preview is newer than its result
-        done.draw(preview)
+    if preview and done.preview:  # last, so that no preview is newer than its result
+        done.preview.draw(preview)
     return done.summary()
 
 
@@ -161,24 +173,3 @@ def _history(config: Config, repaired: bool) -> list[str]:
         if value != defaults[key] or (key.startswith(problem) and value is not None):
             lines.append(f"{key}={value}")
     return lines
-
-
-def _draw_preview(
-    job: Job, header: Header, index: Index, values: np.ndarray, result: Result, path: Path
-) -> None:
-    from .. import figures
-
-    reading = job.detector.read(index, values, job.dtype)
-    observation, storage = reading.observation, reading.storage
-    expected = observation.expected(storage.load(result.image))
-    variance = (
-        expected if observation.read_variance is None else expected + observation.read_variance
-    )
-    residual = (observation.counts - expected) / variance.clamp(min=1e-12).sqrt()
-    shown = storage.store(expected)
-    figures.save(
-        figures.preview(
-            values, result.image.numpy(), residual.numpy(), shown.numpy(), header.origin
-        ),
-        path,
-    )

@@ -27,7 +27,7 @@ def _with_absolute_files(config: Config) -> Config:
     for key, name in map_files(config).items():
         values["detector"][key] = os.path.join(os.getcwd(), name)
     if model := values.get("objective", {}).get("model"):
-        values["objective"]["model"] = os.path.abspath(model)
+        values["objective"]["model"] = os.path.abspath(os.path.expanduser(model))
     return load_config(values)
 
 
@@ -49,6 +49,17 @@ def _settings_hash(config: Config) -> str:
     images = {key: split_name(name)[1] for key, name in maps.items()}
     text += "".join(f"{key}[{image}]" for key, image in images.items() if image is not None)
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _plane_by_plane(
+    tasks: list[Task], workers: int, scheduler: str | None, tell: Callable[[str], object]
+) -> Iterator[Entry]:
+    """Too few files to go round: the workers share each one's planes."""
+    if tasks:
+        from .sharing import shared_solver
+
+        with shared_solver(workers, scheduler, tell) as solver:
+            yield from (task.run(solver) for task in tasks)
 
 
 class FolderRun:
@@ -100,9 +111,11 @@ class FolderRun:
         """
         self.output.mkdir(parents=True, exist_ok=True)
         self._remove_partial_files()
-        if scheduler:
+        if len(self.todo) < max(workers, 2) and (scheduler or workers > 1):
+            finished = _plane_by_plane(self.todo, workers, scheduler, tell)
+        elif scheduler:
             finished = on_cluster(self.todo, scheduler, tell)
-        elif workers > 1 and len(self.todo) > 1:
+        elif workers > 1:
             finished = in_processes(self.todo, workers)
         else:
             finished = map(Task.run, self.todo)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config import Config
+from ..config import Config, InputConfig
 from ..detector import Detector, arrays, check_same_shape
 from ..detector.arrays import Index
 from ..errors import InputError
@@ -76,12 +76,23 @@ def _layout_notes(header: Header, config: Config) -> list[str]:
     return []
 
 
+def _with_last_axis_linked(path: Path, config: Config) -> InputConfig:
+    """An index that names the last axis says that it is a spectrum's, and not the planes' X."""
+    if config.input.axes or not isinstance(along := config.stack.along, int):
+        return config.input
+    with open_image(path, config.input, config.limits) as (header, _):
+        axes = header.axes
+    if len(axes) > 2 and axes.endswith("YX") and along in (-1, len(axes) - 1):
+        return config.input.model_copy(update={"axes": "Q" * (len(axes) - 3) + "YXE"})
+    return config.input
+
+
 @contextmanager
 def open_counts(path: Path, config: Config) -> Iterator[list[Source]]:
     """The images to work on: all of the file's, or the chosen one, but never one of the maps."""
     file = split_name(path)[0]
     maps = maps_within(file, config)
-    with open_images(path, config.input, config.limits) as every:
+    with open_images(path, _with_last_axis_linked(path, config), config.limits) as every:
         images = [image for image in every if image.header.metadata["number"] not in maps]
         if not images:
             key = maps[every[0].header.metadata["number"]]

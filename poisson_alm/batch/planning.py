@@ -5,7 +5,7 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from ..config import Config, flat_settings
+from ..config import Config
 from ..errors import InputError
 from ..io import open_images, split_name
 from ..io.folders import find_files
@@ -25,8 +25,10 @@ class Plan(NamedTuple):
 
 def setting_files(config: Config) -> list[Path]:
     """Every file that a result depends on, besides its input."""
-    model = flat_settings(config).get("objective.model")
-    return [*map_paths(config).values(), *([Path(model)] if model else [])]
+    model = config.objective.model_file
+    if config.objective.model and not model.is_file():
+        raise InputError(f"the model {model} of objective.model does not exist")
+    return [*map_paths(config).values(), *([model] if config.objective.kind == "learned" else [])]
 
 
 def is_folder(path: Path) -> bool:

@@ -6,7 +6,7 @@ import os
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._atomic import files_in
 from ..config import CAMERA_NAMES, Config
@@ -14,6 +14,9 @@ from ..errors import InputError
 from ..io import open_images
 from .overwriting import is_damaged, is_result, is_vacant
 from .planning import preview_path
+
+if TYPE_CHECKING:
+    from ..solving.stacks import Solver
 
 Entry = dict[str, Any]
 
@@ -92,7 +95,7 @@ class Task:
             "error": message,
         }
 
-    def run(self) -> Entry:
+    def run(self, solver: "Solver | None" = None) -> Entry:
         """Never raises for the file's sake: one failure must not stop the rest."""
         from .files import process_file
 
@@ -100,7 +103,9 @@ class Task:
         source, target = self.folder / self.source, self.output / self.target
         try:
             content = file_hash(source)
-            summary = process_file(source, target, self.config, preview=self.preview_path)
+            summary = process_file(
+                source, target, self.config, preview=self.preview_path, solver=solver
+            )
             return {
                 "input": self.source.as_posix(),
                 "output": self.target.as_posix(),

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from itertools import islice
+from typing import Any
 
 from ..errors import InputError
 from .tasks import Entry, Task
@@ -39,6 +40,12 @@ def _start_worker(threads: int) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
+def process_pool(workers: int, threads: int) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(
+        workers, multiprocessing.get_context("spawn"), _start_worker, (threads,)
+    )
+
+
 def in_processes(tasks: Sequence[Task], workers: int) -> Iterator[Entry]:
     """Each worker is a pool of its own, so that one that dies takes only its own task with it."""
     threads = max(1, available_threads() // workers)
@@ -47,8 +54,7 @@ def in_processes(tasks: Sequence[Task], workers: int) -> Iterator[Entry]:
 
     def hand_out(pool: ProcessPoolExecutor | None) -> None:
         if todo:
-            context = multiprocessing.get_context("spawn")
-            pool = pool or ProcessPoolExecutor(1, context, _start_worker, (threads,))
+            pool = pool or process_pool(1, threads)
             task = todo.popleft()
             running[pool.submit(task.run)] = task, pool
         elif pool:
@@ -72,24 +78,39 @@ def in_processes(tasks: Sequence[Task], workers: int) -> Iterator[Entry]:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def on_cluster(
-    tasks: Sequence[Task], address: str, tell: Callable[[str], object]
-) -> Iterator[Entry]:
-    """Workers read and write the files themselves. Dask reruns the tasks of one that dies.
-
-    Workers may come late, as from a batch queue, so a cluster without any is waited for, aloud.
-    """
+def connected(address: str) -> Any:
+    """A Dask client, to use in a `with`."""
     try:
-        from distributed import Client, as_completed
+        from distributed import Client
     except ImportError:
         raise InputError(
             "--scheduler needs Dask: install poisson_alm with the extra [dask]"
         ) from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client:
+
+
+def waiting_aloud(client: Any, is_ready: Callable[[], bool], tell: Callable[[str], object]) -> None:
+    """Workers may come late, as from a batch queue, so a cluster without any is waited for."""
+    told = False
+    while not is_ready():
+        idle = not client.nthreads()
+        if idle and not told:
+            address = client.scheduler.address
+            tell(f"the scheduler at {address} has no workers: waiting for one; Ctrl-C stops")
+        told = idle
+        time.sleep(_POLL_SECONDS)
+
+
+def on_cluster(
+    tasks: Sequence[Task], address: str, tell: Callable[[str], object]
+) -> Iterator[Entry]:
+    """Workers read and write the files themselves. Dask reruns the tasks of one that dies."""
+    with connected(address) as client:
+        from distributed import as_completed
+
         todo, running, finished = iter(tasks), {}, as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
@@ -99,17 +120,8 @@ def on_cluster(
                 finished.add(future)
 
         submit(_QUEUED_ON_CLUSTER)
-        told = False
         while running:
-            if not finished.has_ready():
-                idle = not client.nthreads()
-                if idle and not told:
-                    tell(
-                        f"the scheduler at {address} has no workers: waiting for one; Ctrl-C stops"
-                    )
-                told = idle
-                time.sleep(_POLL_SECONDS)
-                continue
+            waiting_aloud(client, finished.has_ready, tell)
             future = next(finished)
             task = running.pop(future.key)
             try:

@@ -4,8 +4,10 @@ import gc
 
 from .commands import app
 from .measure import measure
+from .train import train
 
 app.command()(measure)
+app.command()(train)
 
 
 def main() -> None:

@@ -1,7 +1,8 @@
 """The commands. Each checks its config and paths before anything imports torch."""
 
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -10,10 +11,12 @@ from .. import __version__
 from ..config import Config
 from ..errors import InputError
 from .options import (
+    AlongOption,
     Candidate,
     ConfigOption,
     Counts,
     GainOption,
+    ModelOption,
     OffsetOption,
     OverwriteOption,
     PreviewOption,
@@ -74,6 +77,8 @@ def denoise(
     gain: GainOption = None,
     offset: OffsetOption = None,
     read_noise: ReadNoiseOption = None,
+    along: AlongOption = None,
+    model: ModelOption = None,
     preview: PreviewOption = False,
     overwrite: OverwriteOption = False,
     checkpoint: Annotated[
@@ -81,9 +86,11 @@ def denoise(
     ] = None,
     pattern: Annotated[str, Option(help="For a folder: only the files that match.")] = "*",
     recursive: Annotated[bool, Option(help="For a folder: its subfolders too.")] = True,
-    workers: Annotated[int, Option(min=1, help="For a folder: processes to share it out to.")] = 1,
+    workers: Annotated[
+        int, Option(min=1, help="Processes to share the files or planes out to.")
+    ] = 1,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="For a folder: run on this Dask cluster.")
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
     html: Annotated[
         bool, Option("--html", help="For a folder: a sheet of before and after.")
@@ -91,15 +98,17 @@ def denoise(
 ) -> None:
     """Denoise a file or a folder. Run it again to go on with a folder that was interrupted."""
     with plain_errors():
-        chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
+        camera = {"gain": gain, "offset": offset, "read_noise": read_noise}
+        chosen = chosen_config(config, settings, **camera, along=along, model=model)
         from ..batch.folder import FolderRun
         from ..batch.planning import is_folder
 
         if not is_folder(source):
-            if source.exists() and (scheduler or html):
-                raise InputError("--scheduler and --html are for a folder, and IN is a file")
+            if source.exists() and html:
+                raise InputError("--html is for a folder, and IN is a file")
+            how: dict[str, Any] = {"workers": workers, "scheduler": scheduler}
             raise typer.Exit(
-                _one_file(source, output, chosen, preview, overwrite, checkpoint=checkpoint)
+                _one_file(source, output, chosen, preview, overwrite, checkpoint=checkpoint, **how)
             )
         if checkpoint:
             raise InputError("--checkpoint is for one file: a folder resumes by itself")
@@ -149,13 +158,15 @@ def audit(
     gain: GainOption = None,
     offset: OffsetOption = None,
     read_noise: ReadNoiseOption = None,
+    along: AlongOption = None,
     json: Annotated[Path | None, Option(help="Write the report to this file.")] = None,
     figure: Annotated[Path | None, Option(help="Draw the failing regions to this file.")] = None,
     overwrite: OverwriteOption = False,
 ) -> None:
     """Does this image, from any denoiser, contradict the photons, and where?"""
     with plain_errors():
-        chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
+        camera = {"gain": gain, "offset": offset, "read_noise": read_noise}
+        chosen = chosen_config(config, settings, **camera, along=along)
         from ..batch.overwriting import is_picture_of_data, refuse_foreign, refuse_overwriting
         from ..batch.planning import setting_files
 
@@ -183,6 +194,7 @@ def repair(
     gain: GainOption = None,
     offset: OffsetOption = None,
     read_noise: ReadNoiseOption = None,
+    along: AlongOption = None,
     weighted: Annotated[
         bool,
         Option("--weighted", help="Measure nearness by each pixel's noise: for bright sources."),
@@ -192,7 +204,8 @@ def repair(
 ) -> None:
     """Write the image nearest to the candidate that does not contradict the photons."""
     with plain_errors():
-        chosen = chosen_config(config, settings, gain=gain, offset=offset, read_noise=read_noise)
+        camera = {"gain": gain, "offset": offset, "read_noise": read_noise}
+        chosen = chosen_config(config, settings, **camera, along=along)
         raise typer.Exit(
             _one_file(
                 counts, output, chosen, preview, overwrite, candidate=candidate, weighted=weighted
@@ -210,6 +223,8 @@ def _one_file(
     candidate: Path | None = None,
     weighted: bool = False,
     checkpoint: Path | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
 ) -> int:
     from ..batch.planning import file_target, preview_path
     from ..io import open_images
@@ -222,9 +237,12 @@ def _one_file(
         listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
         say(f"{source.name} has {len(names):,} images ({listed}); input.image would choose one")
     picture = preview_path(target, preview)
-    with progress_bar("planes") as bar:
+    with progress_bar("planes") as bar, ExitStack() as stack:
         task = bar.add_task("", total=None)
         from ..batch.files import process_file
+        from ..batch.sharing import shared_solver
+
+        solver = shared_solver(workers, scheduler, lambda text: say(text, ERR, "yellow"))
 
         def show(done: int, total: int, iteration: int) -> None:
             step = f"(iteration {iteration})" if iteration else ""
@@ -239,6 +257,7 @@ def _one_file(
             preview=picture,
             checkpoint=checkpoint,
             progress=show,
+            solver=stack.enter_context(solver),
         )
     for note in summary["notes"]:
         say(f"warning: {note}", ERR, "yellow")

@@ -35,7 +35,19 @@ ReadNoiseOption = Annotated[
     Option("--read-noise", metavar="N|FILE", help="Its standard deviation, in stored units."),
 ]
 
-_KEYS = {"gain": "detector.gain", "offset": "detector.offset", "read_noise": "detector.read_noise"}
+AlongOption = Annotated[
+    str | None,
+    Option("--along", metavar="AXIS", help="The axis whose planes help each other: Z, T, 0, none."),
+]
+ModelOption = Annotated[
+    str | None, Option("--model", metavar="FILE", help="A model from `train`, in place of ours.")
+]
+
+_KEYS = {
+    **{name: f"detector.{name}" for name in ("gain", "offset", "read_noise")},
+    "along": "stack.along",
+    "model": "objective.model",
+}
 
 
 def chosen_config(config: str, settings: list[str] | None, **flags: str | None) -> Config:

@@ -95,7 +95,7 @@ def verdict(summary: dict[str, Any], config: Config) -> str:
     if (images := len({plane["image"] for plane in planes})) > 1:
         parts.append(f"{images:,} images")
     if len(planes) > 1:
-        parts.append(f"{len(planes):,} planes")
+        parts.append(f"{len(planes):,} planes{_linking(summary)}")
     gains, detector = sorted(plane["gain"] for plane in planes), config.detector
     if detector.gain == "auto" or gains[0] != 1 or gains[-1] != 1:
         ends = dict.fromkeys(f"{gain:.4g}" for gain in (gains[0], gains[-1]))
@@ -103,6 +103,16 @@ def verdict(summary: dict[str, Any], config: Config) -> str:
     if not summary["guaranteed"]:
         parts.append("guarantee off (the quantile is below the calibrated one)")
     return ", ".join(parts)
+
+
+def _linking(summary: dict[str, Any]) -> str:
+    if not (letter := summary.get("along")):
+        return ""
+    if not summary["linked"]:
+        return " one by one (only the presets default and best link them)"
+    return (
+        f" linked along {'their unnamed axis' if letter == 'Q' else letter} (--along none unlinks)"
+    )
 
 
 def meaning(summary: dict[str, Any]) -> str:

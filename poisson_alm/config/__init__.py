@@ -19,10 +19,12 @@ from .loading import (
 from .sections import (
     CONFIG_VERSION,
     PRESETS,
+    SHIPPED_MODEL,
     Config,
     ConstraintsConfig,
     ObjectiveConfig,
     SolverConfig,
+    StackConfig,
     Version,
 )
 
@@ -44,8 +46,10 @@ __all__ = [
     "OutputConfig",
     "PixelValues",
     "Positive",
+    "SHIPPED_MODEL",
     "Section",
     "SolverConfig",
+    "StackConfig",
     "Version",
     "Whole",
     "anchored",

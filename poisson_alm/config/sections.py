@@ -2,12 +2,10 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-)
+from pydantic import BeforeValidator, Field, model_validator
 
 from .detector import DetectorConfig
 from .fields import (
@@ -18,11 +16,13 @@ from .fields import (
     Section,
     Whole,
     expecting,
+    path_to_text,
 )
 from .files import InputConfig, LimitsConfig, OutputConfig
 
 CONFIG_VERSION = 1
-PRESETS = ("default", "smooth", "sobolev", "alm", "almr", "salmr")
+PRESETS = ("default", "best", "untrained", "smooth", "sobolev", "alm", "almr", "salmr")
+SHIPPED_MODEL = Path(__file__).parents[1] / "estimates" / "learned" / "weights.pt"
 _LARGEST_SCALE = 4096
 
 
@@ -66,13 +66,45 @@ class ConstraintsConfig(Section):
 
 
 class ObjectiveConfig(Section):
-    kind: Literal["nonlocal", "tv", "sobolev", "l2", "wavelet"] = "nonlocal"
+    kind: Literal["learned", "nonlocal", "tv", "sobolev", "l2", "wavelet"] = "learned"
     theta: Annotated[Number, Field(ge=0, le=4)] = 0.01
+    model: Annotated[
+        Annotated[str, Field(min_length=1)] | None,
+        BeforeValidator(path_to_text),
+        expecting("a file from `poisson-alm train`"),
+    ] = None
+    thorough: bool = False
+
+    @model_validator(mode="after")
+    def _model_is_used(self) -> "ObjectiveConfig":
+        if self.model is not None and self.kind != "learned":
+            raise ValueError(f"a model is for the presets default and best, not for {self.kind!r}")
+        return self
 
     @property
     def is_estimate(self) -> bool:
         """Whether the result is the projection of an estimate."""
-        return self.kind == "nonlocal"
+        return self.kind in ("learned", "nonlocal")
+
+    @property
+    def model_file(self) -> Path:
+        """The weights of the learned estimate."""
+        return SHIPPED_MODEL if self.model is None else Path(self.model).expanduser()
+
+
+def _parse_along(value: Any) -> str | int:
+    text = str(value).strip()
+    if re.fullmatch(r"-?\d{1,2}", text):
+        return int(text)
+    if re.fullmatch(r"[A-Za-z]", text):
+        return text.upper()
+    if text.lower() in ("auto", "none"):
+        return text.lower()
+    raise ValueError("must be auto, none, an axis's letter such as Z or T, or its index")
+
+
+class StackConfig(Section):
+    along: Annotated[str | int, BeforeValidator(_parse_along)] = "auto"
 
 
 class SolverConfig(Section):
@@ -108,3 +140,4 @@ class Config(Section):
     input: InputConfig = InputConfig()
     output: OutputConfig = OutputConfig()
     limits: LimitsConfig = LimitsConfig()
+    stack: StackConfig = StackConfig()

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ..auditing import Region
 
 _PANEL = 4.2  # inches
+_CUT = 2.4  # inches
 _COLOURS = {"too bright": "#ff5533", "too dim": "#33bbff"}
 
 
@@ -68,6 +69,21 @@ def preview(
     figure.axes[1].images[0].set_norm(display_scale(result))
     _signed(figure.axes[2], residual, "standardised residual", 4, origin)
     return figure
+
+
+def add_cuts(figure: Figure, cuts: np.ndarray, where: str, along: str, stride: int) -> None:
+    """Below a preview's input and result: `cuts` holds one row of each from many planes."""
+    above, (width, height) = figure.axes[:3], figure.get_size_inches()
+    figure.set_size_inches(width, height + _CUT)
+    grid = figure.add_gridspec(2, 3, height_ratios=(height, _CUT))
+    for column, axes in enumerate(above):
+        axes.set_subplotspec(grid[0, column])
+    extent = (-0.5, cuts.shape[2] - 0.5, stride * cuts.shape[1] - 0.5, -0.5)
+    for column, cut in enumerate(cuts.astype(np.float64)):
+        axes = figure.add_subplot(grid[1, column])
+        shown = axes.imshow(cut, "gray", aspect="auto", interpolation="nearest", extent=extent)
+        shown.set_norm(above[column].images[0].norm)
+        axes.set(xticks=[], ylabel=along, title=f"a cut through {where}", facecolor="#30303f")
 
 
 def audit_figure(

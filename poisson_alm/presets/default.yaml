@@ -1,2 +1,2 @@
-# The image nearest to a non-local estimate that the photons do not contradict.
-objective: {kind: nonlocal}
+# The image nearest to a trained network's estimate that the photons do not contradict.
+objective: {kind: learned}

@@ -1,6 +1,6 @@
 """From one plane's stored values to its result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import estimates
 from .._kernels import lending_threads
 from ..alm import Status
 from ..alm.loss import TensorMap
@@ -24,7 +25,10 @@ from .run import solve
 
 
 class Job(NamedTuple):
-    """What all planes of one array or file share. `weighted` is that of `repair`."""
+    """What all planes of one array or file share. `weighted` is that of `repair`.
+
+    The network runs on `network_device`, or else where the values are.
+    """
 
     config: Config
     detector: Detector
@@ -33,6 +37,19 @@ class Job(NamedTuple):
     callbacks: tuple[Callback, ...] = ()
     checkpoint: Path | None = None
     weighted: bool = False
+    network_device: torch.device | None = None
+
+    def linked_estimates(
+        self, planes: Sequence[tuple[Index, Array]], wanted: range
+    ) -> list[Tensor]:
+        """For `solve`: the estimates of the wanted planes, each of which draws on all."""
+        with _own_settings(planes[0][1]), lending_threads():
+            seen = []
+            for index, values in planes:
+                with naming_plane(index):
+                    seen.append(self.detector.read(index, values, self.dtype).observation)
+            config = self.config.objective
+            return estimates.linked_estimates(seen, wanted, config, self.network_device)
 
     def solve(
         self,
@@ -47,8 +64,7 @@ class Job(NamedTuple):
 
         `estimate`, a float64 image in photons, stands in for the one that the config names.
         """
-        device = values.device.type if isinstance(values, Tensor) else "cpu"
-        with own_mode(), torch.autocast(device, enabled=False), naming_plane(index):
+        with _own_settings(values), naming_plane(index):
             objective = self.objective
             with lending_threads():
                 reading = self.detector.read(index, values, self.dtype)
@@ -88,6 +104,13 @@ class Job(NamedTuple):
     def _checkpoint_of(self, index: Index) -> Path | None:
         path = self.checkpoint
         return path and path.with_stem("-".join(map(str, (path.stem, *index))))
+
+
+@contextmanager
+def _own_settings(values: Array) -> Iterator[None]:
+    device = values.device.type if isinstance(values, Tensor) else "cpu"
+    with own_mode(), torch.autocast(device, enabled=False):
+        yield
 
 
 def _mean(setting: float | Tensor, missing: Tensor) -> float:

@@ -11,8 +11,6 @@ from poisson_alm.estimates.nonlocal_estimate.filters import Collaborative, Ridge
 from poisson_alm.estimates.nonlocal_estimate.matching import match
 from poisson_alm.estimates.nonlocal_estimate.peaks import bright_peaks
 
-NONLOCAL = {"objective": {"kind": "nonlocal"}}
-
 
 def test_matching_finds_the_nearest_patches(either_path):
     guide = np.random.default_rng(0).integers(0, 6, (30, 41)).astype(np.float32)
@@ -53,10 +51,10 @@ def test_tiles_leave_no_seams(monkeypatch):
 
 @pytest.mark.parametrize("peak", [2, 30, 1000])
 @pytest.mark.parametrize("sample", [samples.cells, samples.stars])
-def test_default_beats_the_best_blur_and_keeps_the_flux(sample, peak):
+def test_it_beats_the_best_blur_and_keeps_the_flux(sample, peak):
     truth = peak * sample(96, seed=5)
     counts = reference.draw(truth)
-    result = pa.denoise(counts)
+    result = pa.denoise(counts, "untrained")
     blurs = (
         gaussian_filter(counts.astype(float), width) for width in (0.3, 0.5, 0.7, 1, 1.5, 2, 3)
     )
@@ -67,7 +65,7 @@ def test_default_beats_the_best_blur_and_keeps_the_flux(sample, peak):
 
 @pytest.mark.parametrize("level", [0.3, 5, 100])
 def test_flat_ground_gets_no_pattern(level):
-    image = pa.denoise(reference.draw(np.full((96, 96), level))).image
+    image = pa.denoise(reference.draw(np.full((96, 96), level)), "untrained").image
     assert image.std() < 0.05 * level**0.5
 
 
@@ -75,16 +73,16 @@ def test_point_sources_keep_their_photons():
     truth = np.full((64, 64), 0.3)
     truth[20, 20], truth[45, 30] = 400, 60
     counts = reference.draw(truth)
-    image = pa.denoise(counts).image
+    image = pa.denoise(counts, "untrained").image
     assert image[20, 20] == pytest.approx(counts[20, 20], rel=0.1)
     assert image[44:47, 29:32].sum() == pytest.approx(counts[44:47, 29:32].sum(), rel=0.2)
 
 
-def test_the_whole_default_runs_on_plain_torch(monkeypatch):
+def test_the_whole_preset_runs_on_plain_torch(monkeypatch):
     counts = reference.draw(reference.scene((26, 30)))
-    fast = pa.denoise(counts).image
+    fast = pa.denoise(counts, "untrained").image
     monkeypatch.setenv("POISSON_ALM_KERNELS", "0")
-    assert np.abs(pa.denoise(counts).image - fast).mean() < 0.05
+    assert np.abs(pa.denoise(counts, "untrained").image - fast).mean() < 0.05
 
 
 def test_result_does_not_depend_on_the_threads():
@@ -95,7 +93,7 @@ def test_result_does_not_depend_on_the_threads():
     )
     for threads in (1, 3):
         torch.set_num_threads(threads)
-        images.append(pa.denoise(counts).image)
+        images.append(pa.denoise(counts, "untrained").image)
         assert torch.get_num_threads() == threads
     torch.set_num_threads(before)
     assert (images[0] == images[1]).all()
@@ -104,7 +102,7 @@ def test_result_does_not_depend_on_the_threads():
 def test_a_bright_object_on_an_empty_background_needs_few_iterations():
     y, x = np.mgrid[:64, :64]
     truth = 50000 * gaussian_filter((np.hypot(y - 30, x - 34) < 18) * 1.0, 1.0, truncate=3)
-    result = pa.denoise(reference.draw(truth), NONLOCAL)
+    result = pa.denoise(reference.draw(truth), "untrained")
     assert result.converged and 1 < len(result.history) <= 12
 
 
@@ -122,7 +120,7 @@ def star_field(sky, width, side=64):
 def test_bright_stars_keep_their_peaks_and_draw_no_rings(sky, width):
     truth, empty = star_field(sky, width)
     counts = reference.draw(truth)
-    result = pa.denoise(counts, NONLOCAL)
+    result = pa.denoise(counts, "untrained")
     assert result.converged and reference.violations(counts, result.image, result.quantile) == 0
     error = np.square(result.image - truth)
     assert error[empty].mean() < 0.15**2 * sky
@@ -134,7 +132,7 @@ def test_a_star_is_found_under_exposure_background_and_missing_pixels():
     exposure = np.linspace(100, 300, 64) * np.ones((64, 1))
     exposure[5::7, 3::5] = 0
     counts = reference.draw(exposure * truth / 200 + 0.5)
-    image = 200 * pa.denoise(counts, NONLOCAL, exposure=exposure, background=0.5).image
+    image = 200 * pa.denoise(counts, "untrained", exposure=exposure, background=0.5).image
     assert np.sqrt(np.nanmean(np.square(image - truth)[empty])) < 0.2
     assert image[18, 20] == pytest.approx(truth[18, 20], rel=0.005)
 
@@ -151,19 +149,19 @@ def test_only_spots_are_peaks():
 def test_a_dark_field_keeps_its_flux_under_read_noise(level, read_noise):
     values = reference.draw(np.full((64, 64), level))
     values = values + np.random.default_rng(1).normal(0, read_noise, values.shape)
-    image = pa.denoise(values, NONLOCAL | {"detector": {"read_noise": read_noise}}).image
+    image = pa.denoise(values, {"base": "untrained", "detector": {"read_noise": read_noise}}).image
     assert image.mean() == pytest.approx(values.mean(), rel=0.05)
     assert image.std() < 0.1 * values.std()
 
 
 def test_an_empty_x_ray_field_gets_no_stars():
     counts = np.random.default_rng(2).poisson(0.01, (192, 192))
-    assert pa.denoise(counts, NONLOCAL).image.max() < 3 * 0.01
+    assert pa.denoise(counts, "untrained").image.max() < 3 * 0.01
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 60), (60, 3), (5, 5)])
 def test_a_narrow_image_keeps_its_hot_pixel(shape):
     counts = reference.draw(np.full(shape, 2.0))
     counts.flat[counts.size // 2] = 60000
-    result = pa.denoise(counts, NONLOCAL)
+    result = pa.denoise(counts, "untrained")
     assert result.converged and result.image.max() == pytest.approx(60000, rel=0.02)

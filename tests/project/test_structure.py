@@ -33,8 +33,8 @@ LAYERS = (
 PUBLIC = {
     "": "ALMSettings ALMTrainer AuditReport AugmentedLagrangianLoss CheckpointError Config "
     "ConfigError Image InputError Measurement MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
-    "PoissonWarning Region Result Row Status audit denoise denoise_lazy load_config measure "
-    "read_image repair write_image",
+    "PoissonWarning Region Result Row Status TrainingReport audit denoise denoise_lazy load_config "
+    "measure read_image repair train write_image",
     ".alm": "ALMResult ALMSettings ALMState ALMTrainer AugmentedLagrangianLoss Box LBFGSSolver "
     "Multipliers NAdamSolver Solution Status Subproblem SubproblemSolver",
     ".multiscale": "BoxAverage MultiscaleConstraints MultiscaleLoss Observation RegionSystem "

@@ -1,4 +1,4 @@
-"""The non-local estimate that the `default` preset projects onto the constraints."""
+"""The non-local estimate that the `untrained` preset projects onto the constraints."""
 
 from .estimate import nonlocal_estimate
 

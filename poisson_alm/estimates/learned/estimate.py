@@ -1,0 +1,89 @@
+"""From observations to the trained estimate of each."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...config import ObjectiveConfig
+from ...multiscale import Observation
+from ..flux import with_flux
+from .links import related_runs
+from .models import shared_model
+from .network import Network
+from .signal import Signal, blur, brightening, signal_of
+from .tiles import SIDE_TURNS, TURNS, run_network
+
+_TRAINED_UP_TO = 1e6  # photons a pixel; at ten times that, the counts stand alone
+_SHARPEST = 40.0  # standard deviations off its neighbours' mean: such a pixel keeps its count
+_FEWEST_FOR_SIDES = 10  # planes
+_STEADY = 0.06  # a change of brightness from plane to plane at which the side views count half
+_AGREEING = 0.03  # likewise, a squared local difference between the views over the pixels' variance
+
+
+def learned_estimates(
+    observations: Sequence[Observation],
+    wanted: range,
+    config: ObjectiveConfig,
+    device: torch.device,
+) -> list[Tensor]:
+    network = shared_model(config.model_file, device)
+    images = {}
+    for run in related_runs(observations):
+        if not set(run).intersection(wanted):
+            continue
+        found = network_images([observations[place] for place in run], network, config.thorough)
+        for place, image in zip(run, found, strict=True):
+            if place in wanted:
+                if config.thorough and len(run) == 1:
+                    image = _with_nonlocal(observations[place], image)
+                images[place] = with_flux(observations[place], image)
+    return [images[place] for place in wanted]
+
+
+def network_images(
+    observations: Sequence[Observation], network: Network, thorough: bool
+) -> list[Tensor]:
+    """The planes are linked if there are several. An image may dip below 0."""
+    signals, exposures = zip(*map(signal_of, observations), strict=True)
+    signal = Signal(*(torch.cat(parts, dim=1) for parts in zip(*signals, strict=True)))
+    del signals
+    if len(observations) < _FEWEST_FOR_SIDES:
+        planes = run_network(network, signal, TURNS if thorough else TURNS[:2])[0]
+    else:
+        front = run_network(network, signal, TURNS[: 4 if thorough else 1])
+        side = run_network(network, signal, SIDE_TURNS[: 4 if thorough else 2])
+        planes = front.lerp_(side, _side_share(signal, front, side))[0]
+    return [
+        _counts_where_untrained(observation, plane.double() / exposure)
+        for observation, plane, exposure in zip(observations, planes, exposures, strict=True)
+    ]
+
+
+def _side_share(signal: Signal, front: Tensor, side: Tensor) -> Tensor:
+    """Side views take a stack for as smooth in depth as across, so they blur a decay or a flash."""
+    smooth = blur(front.relu(), 1, 2)
+    steps = brightening(torch.stack([smooth, torch.ones_like(smooth)]), signal.variance).abs()
+    steps = F.max_pool2d(F.pad(steps[..., 0], (0, 0, 1, 1)), (2, 1), 1)[..., None]
+    apart = blur(front - side, 1, 2).square_().div_(smooth.add_(signal.variance).add_(1e-3))
+    return 0.55 / (1 + (steps / _STEADY) ** 4 + apart.div_(_AGREEING).square_())
+
+
+def _counts_where_untrained(observation: Observation, image: Tensor) -> Tensor:
+    """Beyond its range, and on the core of a bright star, the network only adds error."""
+    counts = observation.counts.clamp(min=1)
+    if counts.max() <= _SHARPEST**2 / 4:
+        return image
+    sharpness = ((counts - blur(counts, 1)) / _SHARPEST).square() / (counts + _SHARPEST**2)
+    share = (counts / _TRAINED_UP_TO).clamp(1, 10).log10()
+    share = share.maximum((sharpness * counts / (counts + _SHARPEST**2) - 0.1).clamp(0, 1))
+    return image.lerp(observation.image_for(observation.counts), share)
+
+
+def _with_nonlocal(observation: Observation, image: Tensor) -> Tensor:
+    """The two estimates make different errors. In the dark, patches draw spots and get no say."""
+    from ..nonlocal_estimate import nonlocal_estimate
+
+    light = blur(observation.expose(image), 1, 2).clamp(min=0)
+    return image.lerp(nonlocal_estimate(observation), 0.35 * light / (light + 0.1))

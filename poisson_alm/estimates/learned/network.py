@@ -1,0 +1,106 @@
+"""A residual U-Net that mixes a ladder of local means, and corrects the mixture.
+
+It sees noise in units of its own size and answers in those units, so one set of weights serves
+every brightness. Where it is unsure of nothing, the mixture can be the counts themselves; on
+empty sky it can be the widest mean. Planes of a stack meet in the `link` layers, which a single
+plane passes by.
+"""
+
+from collections.abc import Iterable
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .signal import AREAS, POOLS, Signal, ladder, noise_level, plane_view, stack_view
+
+MULTIPLE = 8  # of a plane's height and width
+_WIDTHS = (48, 80, 128)  # channels at a half, a quarter and an eighth of the size
+# Each level's blocks on the way down and up, each by the distance of the planes that it links.
+_DOWN = ((1,), (1,), (2, 4))
+_UP = ((1, 1), (2,))
+_PLANE_FEATURES, _STACK_FEATURES = 20, 20
+
+
+def _conv(inputs: int, outputs: int, size: int, gain: float = 1.0, bias: bool = True) -> nn.Conv2d:
+    """A kernel of size 2 halves the image."""
+    layer = nn.Conv2d(inputs, outputs, size, 2 - size % 2, (size - 1) // 2, bias=bias)
+    nn.init.normal_(layer.weight, std=gain / (inputs * size * size) ** 0.5)
+    if layer.bias is not None:
+        nn.init.zeros_(layer.bias)
+    return layer
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int, distance: int):
+        super().__init__()
+        self.first = _conv(width, width, 3)
+        self.link = nn.Conv2d(width, width, (3, 1), 1, (distance, 0), (distance, 1), bias=False)
+        self.second = _conv(width, width, 3, gain=0.3, bias=False)
+        nn.init.zeros_(self.link.weight)
+
+    def forward(self, x: Tensor, planes: int) -> Tensor:
+        hidden = self.first(x)
+        if planes > 1:  # with channels last, (stacks, channels, planes, pixels) is a view
+            images, width, rows, columns = hidden.shape
+            along = hidden.permute(0, 2, 3, 1).reshape(-1, planes, rows * columns, width)
+            along = self.link(along.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+            hidden = hidden + along.reshape(images, rows, columns, width).permute(0, 3, 1, 2)
+        return x + self.second(F.silu(hidden))
+
+
+class _Blocks(nn.ModuleList):
+    def __init__(self, width: int, distances: Iterable[int]):
+        super().__init__(_Block(width, distance) for distance in distances)
+
+    def forward(self, x: Tensor, planes: int) -> Tensor:
+        for block in self:
+            x = block(x, planes)
+        return x
+
+
+class Network(nn.Module):
+    """From a `Signal` to the image behind it, in its shape. The result may dip below 0."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        width = _WIDTHS[0]
+        self.stem = _conv(_PLANE_FEATURES, width, 3)
+        self.stack_stem = _conv(_STACK_FEATURES, width, 3, gain=0.5)
+        self.before = nn.ModuleList(map(_Blocks, _WIDTHS, _DOWN))
+        self.down = nn.ModuleList(_conv(fine, wide, 2) for fine, wide in pairwise(_WIDTHS))
+        self.up = nn.ModuleList(_conv(wide, 4 * fine, 1, 0.5) for fine, wide in pairwise(_WIDTHS))
+        self.after = nn.ModuleList(map(_Blocks, _WIDTHS, _UP))
+        self.head = _conv(width, 4 * (1 + len(AREAS)), 1, gain=0.05)
+        self.stack_head = _conv(width, 4 * (1 + len(AREAS) + sum(POOLS.values())), 1, gain=0.05)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    @property
+    def device(self) -> torch.device:
+        return self.head.weight.device
+
+    def forward(self, signal: Signal) -> Tensor:
+        planes = signal.photons.shape[1]
+        noise = noise_level(signal)
+        steps = ladder(torch.stack(signal[:2]), noise)
+        features, means = plane_view(signal, noise, steps)
+        x = self.stem(features)
+        if planes > 1:
+            features, pooled = stack_view(noise, steps, means)
+            x, means = x + self.stack_stem(features), means + pooled
+        del steps, features
+        x = (self.stack_head if planes > 1 else self.head)(self._level(x, 0, planes))
+        correction, shares = F.pixel_shuffle(x.contiguous(), 2).float().tensor_split([1], dim=1)
+        mixture = (shares.softmax(1) * torch.stack(means, 2).flatten(0, 1)).sum(1).view_as(noise)
+        # A standard deviation where there is light, and the level itself in the dark.
+        level = mixture.detach().clamp(min=0) + 0.003
+        unit = level / (level + 1).sqrt() + 0.3 * noise.sqrt()
+        return mixture + unit * correction.reshape(noise.shape)
+
+    def _level(self, x: Tensor, level: int, planes: int) -> Tensor:
+        x = self.before[level](x, planes)
+        if level == len(self.down):
+            return x
+        wide = self._level(self.down[level](x), level + 1, planes)
+        return self.after[level](x + F.pixel_shuffle(self.up[level](wide), 2), planes)

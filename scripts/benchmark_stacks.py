@@ -1,0 +1,106 @@
+"""Linked stacks beside Anscombe + BM4D and beside single planes. Run nothing else beside it."""
+
+import tempfile
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from benchmarking import Data, at_peak, draw, main, measured_process, stabilised, table, timed
+from scipy import ndimage
+
+import poisson_alm as pa
+from poisson_alm.experiments.measures import psnr
+from poisson_alm.experiments.runs import read_clean
+
+
+def anscombe_bm4d(counts: np.ndarray) -> np.ndarray:
+    import bm4d
+
+    return stabilised(lambda volume: bm4d.bm4d(volume, 1.0), counts)
+
+
+def _middle(volume: np.ndarray, shape: tuple[int, ...] = (24, 80, 80)) -> np.ndarray:
+    starts = (max(have - want, 0) // 2 for have, want in zip(volume.shape, shape, strict=True))
+    return volume[tuple(slice(at, at + want) for at, want in zip(starts, shape, strict=True))]
+
+
+def _drifting(image: np.ndarray, frames: int) -> np.ndarray:
+    return np.stack(
+        [ndimage.shift(image, (0.3 * t, 0.2 * t), mode="reflect") for t in range(frames)]
+    )
+
+
+def volumes(data: Data) -> None:
+    """Real stacks, smoothed a little to serve as their own truth, and a lattice of thin walls."""
+    z, y, x = np.indices((24, 80, 80)) / 2.2
+    gyroid = np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x)
+    clean = {"lattice": 0.1 + np.exp(-((gyroid / 0.5) ** 2))}
+    for name in ("nuclei_ZYX", "chromosomes_ZYX", "drosophila_TYX"):
+        smooth = _middle(ndimage.gaussian_filter(data.stored(name).astype(float), (0.5, 1, 1)))
+        clean[name.partition("_")[0]] = smooth - 0.8 * smooth.min()
+    pa.denoise(draw(clean["lattice"]), along=0)
+
+    def rows() -> Iterator[list[object]]:
+        for (name, volume), peak in product(clean.items(), (2, 20)):
+            counts = draw(truth := at_peak(volume, peak))
+            yardstick, theirs = timed(anscombe_bm4d, counts)
+            linked, ours = timed(pa.denoise, counts, {"stack": {"along": 0}})
+            assert np.all(linked.converged) and not np.any(linked.violated)
+            best, single = pa.denoise(counts, "best", along=0), pa.denoise(counts)
+            images = (single.image, yardstick, linked.image, best.image)
+            yield [name, peak, *(f"{psnr(x, truth):.2f}" for x in images), f"{ours / theirs:.3f}"]
+
+    table(("PSNR", "peak", "single planes", "BM4D", "`default`", "`best`", "time / BM4D's"), rows())
+
+
+def cube(data: Data) -> None:
+    """The middle of one real scan, against the other four, less their own variance."""
+    scans = np.stack([_middle(scan, (32, 128, 128)) for scan in data.stored("hazelnut_THYX")])
+    counts, others = scans[2].astype(float), np.delete(scans, 2, axis=0)
+    images = [counts, pa.denoise(counts).image, anscombe_bm4d(counts)]
+    images += [pa.denoise(counts, preset, along=0).image for preset in ("default", "best")]
+    errors = (np.mean((x - others.mean(0)) ** 2) - others.mean() / len(others) for x in images)
+    titles = ("error", "noisy", "single planes", "BM4D", "`default`", "`best`")
+    table(titles, [["hazelnut", *(f"{error:.4g}" for error in errors)]])
+
+
+def movies(data: Data) -> None:
+    """At peak 4: a slow drift, a flash in one frame, and a stack of unrelated images."""
+    images = [at_peak(read_clean(path), 4) for path in data.paths("set12_0[1-7]*.png")]
+    movie = _drifting(images[0], 16).clip(min=0)
+
+    def gain(truth: np.ndarray) -> str:
+        single, linked = (pa.denoise(draw(truth), along=along).image for along in (None, 0))
+        return f"{psnr(linked, truth) - psnr(single, truth):+.2f} dB"
+
+    y, x = np.indices(movie.shape[1:])
+    discs = np.hypot(y % 64 - 32, x % 64 - 32) <= 5
+    flash = np.zeros_like(movie)
+    flash[8, discs] = 4
+    counts = draw(movie)
+    without, lit = (pa.denoise(c, along=0).image for c in (counts, counts + draw(flash, 1)))
+    shares = (lit - without)[:, discs].mean(axis=1) / 4
+    row = [gain(movie), f"{shares[8]:.0%}", f"{shares[7] + shares[9]:.0%}", gain(np.stack(images))]
+    table(("drift", "a flash keeps", "both neighbours get", "unrelated images"), [row])
+
+
+def length(data: Data) -> None:
+    """The whole command, on TIFF movies of 256 x 256."""
+    truth = at_peak(data.clean("cameraman"), 4)
+
+    def rows(folder: Path) -> Iterator[list[object]]:
+        for planes in (100, 1000):
+            movie = [draw(np.roll(truth, t // 4, 1), t).astype(np.uint8) for t in range(planes)]
+            pa.write_image(source := folder / f"{planes}.tif", np.stack(movie))
+            command = ("-m", "poisson_alm", "denoise", source, folder / f"{planes}-clean.tif")
+            _, seconds, memory = measured_process(*command)
+            yield [planes, f"{seconds:.1f}", f"{memory:.0f}"]
+
+    pa.denoise(draw(truth))
+    with tempfile.TemporaryDirectory() as folder:
+        table(("planes", "seconds", "peak MB"), rows(Path(folder)))
+
+
+if __name__ == "__main__":
+    main(__doc__, {part.__name__: part for part in (volumes, cube, movies, length)})

@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+import reference
+import torch
+from scipy import ndimage
+
+import poisson_alm as pa
+from poisson_alm import samples
+from poisson_alm.config import SHIPPED_MODEL
+from poisson_alm.estimates.learned import models, tiles
+from poisson_alm.solving import axes
+
+PRESETS = ("default", "best", "untrained")
+
+
+def error(image, truth):
+    return np.mean((image - truth) ** 2)
+
+
+@pytest.mark.parametrize("mean", [0.01, 0.3, 10, 1e3, 1e5])
+def test_it_beats_the_best_blur_at_every_brightness_and_keeps_the_flux(mean):
+    truth = samples.cells(96, seed=3)
+    counts = reference.draw(truth := truth * mean / truth.mean())
+    result = pa.denoise(counts)
+    blurs = (ndimage.gaussian_filter(counts * 1.0, w) for w in (0, 0.3, 0.5, 1, 1.5, 2, 3, 5))
+    assert error(result.image, truth) < min(error(blur, truth) for blur in blurs)
+    assert result.image.sum() == pytest.approx(counts.sum(), rel=0.01)
+    assert result.converged and reference.violations(counts, result.image, result.quantile) == 0
+
+
+def test_best_is_better_than_either_of_its_parts():
+    counts = reference.draw(truth := 10 * samples.cells(96, seed=4))
+    default, best, untrained = (error(pa.denoise(counts, p).image, truth) for p in PRESETS)
+    assert best < untrained and best < 1.02 * default
+
+
+def test_beyond_its_training_it_goes_over_to_the_counts():
+    counts = reference.draw(1e9 * (1 + samples.cells(32))).astype(float)
+    assert np.abs(pa.denoise(counts).image - counts).max() < 0.01 * 1e9**0.5
+
+
+@pytest.mark.parametrize("level", [0.005, 1])
+def test_an_empty_field_gets_no_spots(level):
+    image = pa.denoise(reference.draw(np.full((192, 192), level))).image
+    assert image.max() < 3 * level
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize(("sky", "width"), [(0.05, 0.5), (40, 2)])
+def test_bright_stars_keep_their_peaks_and_leave_the_sky_clean(preset, sky, width):
+    y, x = np.mgrid[:128, :128]
+    stars = np.zeros((128, 128))
+    for number, flux in enumerate([3e6, 2.5e6, 2e6, 1.5e6, 1e6, 1e5, 1e4, 1e3, 100]):
+        r2 = (y - 22.3 - 41.1 * (number // 3)) ** 2 + (x - 21.6 - 42.2 * (number % 3)) ** 2
+        stars += flux * np.exp(-r2 / (2 * width**2)) / (2 * np.pi * width**2)
+    result = pa.denoise(counts := reference.draw(sky + stars), preset)
+    assert result.converged and error(result.image, sky + stars) < 1.2 * error(counts, sky + stars)
+    assert error(result.image[stars < 0.01 * sky], sky) < 0.15**2 * sky
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_dark_field_under_read_noise_keeps_its_flux(preset):
+    random = np.random.default_rng(0)
+    values = random.poisson(0.04, (96, 96)) + random.normal(0, 0.2, (96, 96))
+    image = pa.denoise(values, {"base": preset, "detector": {"read_noise": 0.2}}).image
+    assert image.mean() == pytest.approx(values.mean(), rel=0.05) and image.std() < 0.02
+
+
+def test_exposure_background_and_holes_are_seen_through():
+    truth = 5 + 20 * samples.cells(64, seed=1)
+    exposure = 1e3 * np.where(np.arange(64) < 32, 0.3, 1.0) * np.ones((64, 1))
+    hole = np.zeros((64, 64), bool)
+    hole[20:30, 40:50] = True
+    counts = reference.draw(exposure * truth / 1e3 + 2)
+    image = 1e3 * pa.denoise(counts, exposure=exposure, background=2.0, mask=hole).image
+    assert (np.isnan(image) == hole).all()
+    plain = 1e3 * (counts - 2) / exposure
+    assert error(image[~hole], truth[~hole]) < 0.15 * error(plain, truth)
+    rim = ndimage.binary_dilation(hole) & ~hole
+    assert image[rim].mean() == pytest.approx(truth[rim].mean(), rel=0.15)
+
+
+def test_tiles_leave_no_seams(monkeypatch):
+    counts = reference.draw(truth := 5 + 20 * samples.cells(200))
+    whole = pa.denoise(counts).image
+    monkeypatch.setattr(tiles, "_PLANE_TILES", (160, 96))
+    assert np.abs(pa.denoise(counts).image - whole).max() < 0.3 * truth.min() ** 0.5
+
+
+def test_without_float64_the_certificate_moves_and_the_result_stays(monkeypatch):
+    counts = torch.tensor(reference.draw(reference.scene((24, 24)))).float()
+    expected = pa.denoise(counts).image
+    monkeypatch.setattr(axes, "has_float64", lambda device: False)
+    assert axes.Layout.of(counts, "auto").home == counts.device
+    result = pa.denoise(counts)
+    assert torch.equal(result.image, expected) and pa.audit(counts, result.image).passed
+
+
+def test_the_weights_are_small_and_hold_no_code():
+    assert SHIPPED_MODEL.stat().st_size < 8e6
+    assert torch.load(SHIPPED_MODEL, weights_only=True)["version"] == models.VERSION
+
+
+def test_denoising_draws_no_random_numbers(tmp_path):
+    (model := tmp_path / "copy.pt").write_bytes(SHIPPED_MODEL.read_bytes())
+    before = torch.get_rng_state()
+    pa.denoise(np.ones((8, 8)), {"objective": {"model": model}})
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (None, "cannot read"),
+        (b"not a model", "not a model file"),
+        (SHIPPED_MODEL.read_bytes()[:5000], "damaged"),
+        ({"format": "other"}, "not a model file"),
+        ({"version": 99}, "upgrade"),
+        ({"weights": {}}, "do not fit"),
+    ],
+    ids=["absent", "text", "cut", "format", "version", "weights"],
+)
+def test_a_wrong_model_file_is_named(change, message, tmp_path):
+    path = tmp_path / "model.pt"
+    if isinstance(change, bytes):
+        path.write_bytes(change)
+    elif change:
+        torch.save(torch.load(SHIPPED_MODEL, weights_only=True) | change, path)
+    with pytest.raises(pa.InputError, match=message):
+        pa.denoise(np.ones((8, 8)), {"objective": {"model": path}})
+
+
+def test_a_model_is_not_silently_unused():
+    with pytest.raises(pa.ConfigError, match="default and best"):
+        pa.load_config({"base": "untrained", "objective": {"model": "model.pt"}})

@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+import reference
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+import poisson_alm as pa
+from poisson_alm import samples
+from poisson_alm.solving import stacks
+
+QUICK = {"constraints": {"scales": "dyadic"}}
+
+
+def drifting(frames, side=48, seed=0):
+    scene = 0.5 + 3.5 * samples.cells(side, seed)
+    return np.stack(
+        [ndimage.shift(scene, (0.2 * t, 0.1 * t), mode="reflect") for t in range(frames)]
+    ).clip(min=0)
+
+
+def gain(truth, **arguments):
+    """In decibels, from linking the planes."""
+    counts = reference.draw(truth)
+    single, linked = (pa.denoise(counts, QUICK, along=a, **arguments).image for a in (None, 0))
+    return 10 * np.log10(np.nanmean((single - truth) ** 2) / np.nanmean((linked - truth) ** 2))
+
+
+@given(st.integers(1, 300), st.integers(1, 5000))
+def test_spans_cover_each_plane_once_within_a_bounded_window(length, side):
+    spans = stacks.spans(length, (side, side))
+    assert [place for span in spans for place in span.wanted] == list(range(length))
+    for span in spans:
+        assert [span.seen[place] for place in span.within] == list(span.wanted)
+        assert len(span.seen) <= 40 and span.seen.start >= 0 and span.seen.stop <= length
+
+
+@pytest.mark.parametrize(("frames", "least"), [(2, 0.5), (3, 1), (14, 2)])
+def test_a_drifting_movie_gains(frames, least):
+    assert gain(drifting(frames)) > least
+
+
+@pytest.mark.parametrize("rate", [0.05, 0.7], ids=["bleaching", "decay"])
+def test_a_fading_stack_gains(rate):
+    assert gain(10 * drifting(1) * np.exp(-rate * np.arange(12))[:, None, None]) > 1
+
+
+def test_unrelated_images_lose_nothing_and_a_cut_is_kept():
+    scenes = [5 * np.rot90(drifting(1, 64, seed)[0], seed) for seed in range(4)]
+    assert gain(np.stack(scenes)) > -0.1
+    assert gain(np.repeat(scenes[:2], 4, axis=0)) > 1.5
+
+
+def test_a_flash_stays_in_its_frame():
+    counts = reference.draw(drifting(11))
+    disc = np.hypot(*(np.indices((48, 48)) - 24)) <= 5
+    lit = counts.copy()
+    lit[5, disc] += np.random.default_rng(1).poisson(4, disc.sum())
+    without, flashing = (pa.denoise(c, along=0).image for c in (counts, lit))
+    shares = (flashing - without)[:, disc].mean(axis=1) / (lit - counts)[5, disc].mean()
+    assert shares[5] > 0.75 and shares[4] < 0.15 and shares[6] < 0.15
+
+
+def test_every_plane_passes_its_own_tests_even_a_blank_or_missing_one():
+    counts = reference.draw(truth := drifting(7, 32)).astype(float)
+    counts[2], counts[4] = 0, np.nan
+    result = pa.denoise(counts, along=0)
+    assert result.converged.all() and not result.image[2].any() and np.isnan(result.image[4]).all()
+    for place in (0, 1, 3, 5, 6):
+        assert reference.violations(counts[place], result.image[place], result.quantile[0]) == 0
+    alone = pa.denoise(counts[3]).image
+    assert np.mean((result.image[3] - truth[3]) ** 2) < np.mean((alone - truth[3]) ** 2)
+
+
+def test_arrays_and_batches_stay_independent_unless_asked():
+    counts = torch.tensor(reference.draw(drifting(3, 24)))
+    alone = torch.stack([pa.denoise(plane).image for plane in counts])
+    assert torch.equal(pa.denoise(counts).image, alone)
+    assert torch.equal(pa.PoissonDenoiser()(counts[:, None])[:, 0], alone)
+    linked = pa.PoissonDenoiser({"stack": {"along": 0}})(counts[:, None])[:, 0]
+    assert torch.equal(linked, pa.denoise(counts, along=0).image) and not torch.equal(linked, alone)
+
+
+def test_any_axis_may_be_the_linked_one_with_its_maps():
+    counts = reference.draw(drifting(4, 24)[:, :20])
+    exposure = np.linspace(0.8, 1.2, 24) * np.ones((20, 1))
+    background = np.linspace(0.0, 0.2, 4)
+    first = pa.denoise(counts, along=0, exposure=exposure, background=background[:, None, None])
+    cube, maps = np.moveaxis(counts, 0, -1), {"exposure": exposure, "background": background}
+    last = pa.denoise(cube, along=-1, **maps)
+    assert (np.moveaxis(last.image, -1, 0) == first.image).all() and last.violated.shape == (4,)
+    assert pa.audit(cube, last.image, along=-1, **maps).consistent.all()
+    assert (pa.repair(cube, last.image, along=2, **maps).image == last.image).all()
+
+    channels = np.stack([counts, counts[:, ::-1]], axis=1)
+    both = pa.denoise(channels, along=0).image
+    assert all((both[:, c] == pa.denoise(channels[:, c], along=0).image).all() for c in (0, 1))
+
+
+def test_a_camera_and_a_mask_are_linked_too():
+    truth, random = 5 * drifting(6), np.random.default_rng(0)
+    values = 2 * random.poisson(truth) + random.normal(100, 3, truth.shape)
+    config, mask = {"detector": {"gain": 2, "offset": 100, "read_noise": 3}}, np.eye(48)
+    single, linked = (pa.denoise(values, config, along=a, mask=mask).image for a in (None, 0))
+    errors = [np.nanmean((image - 2 * truth - 100) ** 2) for image in (single, linked)]
+    assert errors[1] < 0.7 * errors[0] and np.isnan(linked[:, 7, 7]).all()
+
+
+def test_planes_are_read_only_as_the_window_needs_them(monkeypatch):
+    monkeypatch.setattr(stacks.Piece, "solve", lambda piece: iter([(None, {})] * len(piece.wanted)))
+    read = []
+    planes = (read.append(place) or ((place,), None) for place in range(500))
+    solver = stacks.Solver(stacks.Piece.solve)
+    solved = stacks.solve_planes(None, planes, (500, 8, 8), 0, {}, solver=solver)
+    assert max(len(read) - index[0] for index, _, _ in solved) <= 36 and len(read) == 500
+
+
+def test_untrained_says_that_it_does_not_link():
+    with pytest.warns(pa.PoissonWarning, match="one by one"):
+        pa.denoise(np.ones((2, 8, 8)), "untrained", along=0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "along", "message"),
+    [((8, 8), 0, "single image"), ((2, 8, 8), 3, "only 3 axes"), ((2, 8, 8), "Z", "an index")]
+    + [((2, 8, 8), wrong, "must be auto") for wrong in ("depth", True, 0.5)],
+)
+def test_a_wrong_axis_is_named(shape, along, message):
+    with pytest.raises(pa.ConfigError, match=message):
+        pa.denoise(np.ones(shape), along=along)
