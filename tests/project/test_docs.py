@@ -23,6 +23,7 @@ def workplace(tmp_path, monkeypatch):
     counts = reference.draw(truth)
     files = dict.fromkeys(("counts.tif", "counts.fits", "raw/a.tif", "raw/b/c.tif"), counts)
     files |= {"candidate.tif": truth, "camera.tif": 4 * counts + 100}
+    files["labels.tif"] = (truth > truth.mean()).astype(np.uint8)
     files |= {"exposure.fits": np.full_like(truth, 100), "background.fits": np.ones_like(truth)}
     for name, values in files.items():
         pa.write_image(name, values)
