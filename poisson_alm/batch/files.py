@@ -90,6 +90,7 @@ def process_file(
     candidate: Path | None = None,
     weighted: bool = False,
     preview: Path | None = None,
+    rings: bool = False,
     checkpoint: Path | None = None,
     progress: Progress | None = None,
     solver: Solver | None = None,
@@ -161,7 +162,7 @@ def process_file(
         written = write_images(target, outputs, history, config.output.dtype, split_name(source)[0])
         done.note(written)
     if preview and done.preview:  # last, so that no preview is newer than its result
-        done.preview.draw(preview)
+        done.preview.draw(preview, rings, total)
     return done.summary()
 
 

@@ -74,6 +74,7 @@ class FolderRun:
         recursive: bool = True,
         preview: bool = False,
         overwrite: bool = False,
+        rings: bool = False,
     ):
         plan, unread = plan_folder(folder, output, config, pattern, recursive)
         self.unread = [path.relative_to(folder) for path in unread]
@@ -81,7 +82,7 @@ class FolderRun:
         self.config = config = _with_absolute_files(config)
         settings = _settings_hash(config)
         self.tasks = [
-            Task(self.folder, self.output, source, target, config, settings, preview)
+            Task(self.folder, self.output, source, target, config, settings, preview, rings)
             for source, target in plan.items()
         ]
         previews = [task.preview_path for task in self.tasks if task.preview_path]

@@ -8,6 +8,7 @@ import numpy as np
 from ..detector.arrays import Index
 from ..io import Header
 from ..io.source import AXIS_NAMES
+from ..measuring.api import Meter
 from ..solving import Job, Result
 
 _LONGEST_CUT = 600  # planes; of a longer stack it takes every n-th
@@ -38,8 +39,10 @@ class Preview:
     def _stride(self) -> int:
         return -(-self.header.planes_shape[self.axis or 0] // _LONGEST_CUT)
 
-    def draw(self, path: Path) -> None:
+    def draw(self, path: Path, rings: bool, planes: int) -> None:
+        """`rings` marks what `measure` lists for this plane, in a file of so many `planes`."""
         from .. import figures
+        from ..measuring.rings import ring
 
         assert self.plane
         index, values, result = self.plane
@@ -51,6 +54,10 @@ class Preview:
         residual = (observation.counts - expected) / variance.clamp(min=1e-12).sqrt()
         image, shown = result.image.numpy(), storage.store(expected).numpy()
         figure = figures.preview(values, image, residual.numpy(), shown, self.header.origin)
+        if rings:
+            features = Meter(self.job.config, self.job.detector, planes).rows(index, values)
+            ring(figure.axes[1], features)
+            figure.axes[1].set_title(f"result; proven features: {len(features):,}")
         if self.axis is not None and self.rows:
             name = AXIS_NAMES[self.header.plane_axes[self.axis]].replace("unnamed", "plane")
             cuts = np.stack(self.rows, axis=1)

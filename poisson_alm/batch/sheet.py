@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..figures import display_scale
 from ..io import open_image
 from .record import SHEET, message
+from .rings import ringed_picture
 from .tasks import Entry
 
 _SIDE = 256
@@ -28,38 +29,42 @@ article { background: white; padding: .8rem; border-radius: 6px; overflow-wrap: 
 article.bad { outline: 2px solid #c62828 }
 h2 { font-size: 1rem; margin: 0 } p { margin: .4rem 0 } .note { color: #7a4b00; font-size: 13px }
 div { display: flex; gap: 4px }
-img { width: 0; flex: 1; max-height: 400px; object-fit: contain; image-rendering: pixelated }
+img, svg { width: 0; flex: 1; max-height: 400px; object-fit: contain; image-rendering: pixelated }
 </style>"""
 
 
-def _first_plane(path: Path, image: InputConfig, config: Config) -> np.ndarray:
-    """Every n-th pixel, because averaging would hide the noise."""
+def _first_plane(path: Path, image: InputConfig, config: Config) -> tuple[np.ndarray, int]:
+    """Every n-th pixel, because averaging would hide the noise; and n."""
     with open_image(path, image, config.limits) as source:
         header = source.header
         plane = source.plane((0,) * len(header.plane_axes))
     step = -(-max(plane.shape) // _SIDE)
     plane = plane[::step, ::step].astype(np.float64)
-    return plane[::-1] if header.origin == "lower" else plane
+    return plane[::-1] if header.origin == "lower" else plane, step
 
 
-def _pictures(entry: Entry, folder: Path, output: Path, config: Config) -> str:
-    try:
-        before = _first_plane(folder / entry["input"], config.input, config)
-        after = _first_plane(output / entry["output"], InputConfig(axes=config.input.axes), config)
-    except InputError as error:
-        return f'<p class="note">{escape(str(error))}</p>'
+def _pictures(entry: Entry, folder: Path, output: Path, config: Config, rings: bool) -> str:
+    before, _ = _first_plane(folder / entry["input"], config.input, config)
+    after, step = _first_plane(
+        output / entry["output"], InputConfig(axes=config.input.axes), config
+    )
     same_units = config.detector.exposure is None and config.detector.background is None
     tags = []
     for title, plane in (("before", before), ("after", after)):
         scale = display_scale(after if same_units else plane)
         grey = np.ma.filled(scale(np.nan_to_num(plane, nan=scale.vmin or 0.0)), 0)
         Image.fromarray((255 * grey).astype(np.uint8)).save(encoded := io.BytesIO(), "PNG")
-        data = base64.b64encode(encoded.getvalue()).decode()
-        tags.append(f'<img alt="{title}" src="data:image/png;base64,{data}">')
+        address = f"data:image/png;base64,{base64.b64encode(encoded.getvalue()).decode()}"
+        if rings and title == "after":
+            tags.append(ringed_picture(address, step, folder / entry["input"], config))
+        else:
+            tags.append(f'<img alt="{title}" src="{address}">')
     return f"<div>{''.join(tags)}</div>"
 
 
-def write_sheet(entries: Sequence[Entry], folder: Path, output: Path, config: Config) -> Path:
+def write_sheet(
+    entries: Sequence[Entry], folder: Path, output: Path, config: Config, rings: bool = False
+) -> Path:
     """Failures come first."""
     path = output / SHEET
     good = sum(entry["status"] == "converged" for entry in entries)
@@ -68,7 +73,8 @@ def write_sheet(entries: Sequence[Entry], folder: Path, output: Path, config: Co
         partial.open("w", encoding="utf-8", errors="backslashreplace") as page,
     ):
         page.write(f"{_HEAD}<h1>{good} of {len(entries)} images converged</h1>")
-        page.write("<p>Input on the left, result on the right; a stack's first plane.</p><main>")
+        page.write("<p>Input on the left, result on the right; a stack's first plane.")
+        page.write(" Rings mark the features that the photons prove." * rings + "</p><main>")
         for entry in sorted(
             entries, key=lambda entry: (entry["status"] == "converged", entry["input"])
         ):
@@ -76,7 +82,10 @@ def write_sheet(entries: Sequence[Entry], folder: Path, output: Path, config: Co
             if entry["output"]:
                 gap = "no gap" if entry["gap"] is None else f"gap {entry['gap']:.2g}"
                 facts += f", {entry['violated']:,} violated, {gap}, {entry['seconds']:.1f} s"
-                pictures = _pictures(entry, folder, output, config)
+                try:
+                    pictures = _pictures(entry, folder, output, config, rings)
+                except InputError as error:
+                    pictures = f'<p class="note">{escape(str(error))}</p>'
             style = "" if entry["status"] == "converged" else ' class="bad"'
             page.write(
                 f"<article{style}><h2>{escape(entry['input'])}</h2><p>{escape(facts)}</p>{pictures}"

@@ -44,6 +44,7 @@ class Task:
     config: Config
     settings: str
     preview: bool
+    rings: bool = False
 
     @property
     def preview_path(self) -> Path | None:
@@ -70,6 +71,7 @@ class Task:
                 entry["output"] == self.target.as_posix()
                 and entry["camera_given"] in (None, self.camera_given)
                 and (self.preview_path is None or self.preview_path.exists())
+                and (not (self.preview and self.rings) or entry.get("ringed", False))
                 and entry["output_sha256"] == file_hash(self.output / self.target)
                 and entry["input_sha256"] == file_hash(self.folder / self.source)
                 and (entry.get("migrated_from") != 1 or self._has_every_plane(entry))
@@ -104,7 +106,12 @@ class Task:
         try:
             content = file_hash(source)
             summary = process_file(
-                source, target, self.config, preview=self.preview_path, solver=solver
+                source,
+                target,
+                self.config,
+                preview=self.preview_path,
+                rings=self.rings,
+                solver=solver,
             )
             return {
                 "input": self.source.as_posix(),
@@ -114,6 +121,7 @@ class Task:
                 "output_sha256": file_hash(target),
                 "settings_sha256": self.settings,
                 "camera_given": self.camera_given,
+                **({"ringed": True} if self.rings and self.preview_path else {}),
                 **summary,
             }
         except (InputError, OSError) as error:

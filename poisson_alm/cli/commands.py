@@ -95,6 +95,9 @@ def denoise(
     html: Annotated[
         bool, Option("--html", help="For a folder: a sheet of before and after.")
     ] = False,
+    rings: Annotated[
+        bool, Option("--rings", help="Ring the proven features on the preview and the sheet.")
+    ] = False,
 ) -> None:
     """Denoise a file or a folder. Run it again to go on with a folder that was interrupted."""
     with plain_errors():
@@ -103,20 +106,21 @@ def denoise(
         from ..batch.folder import FolderRun
         from ..batch.planning import is_folder
 
+        preview = preview or (rings and not html)
         if not is_folder(source):
             if source.exists() and html:
                 raise InputError("--html is for a folder, and IN is a file")
-            how: dict[str, Any] = {"workers": workers, "scheduler": scheduler}
+            how: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "rings": rings}
             raise typer.Exit(
                 _one_file(source, output, chosen, preview, overwrite, checkpoint=checkpoint, **how)
             )
         if checkpoint:
             raise InputError("--checkpoint is for one file: a folder resumes by itself")
-        run = FolderRun(source, output, chosen, pattern, recursive, preview, overwrite)
-        raise typer.Exit(_folder(run, workers, scheduler, html))
+        run = FolderRun(source, output, chosen, pattern, recursive, preview, overwrite, rings)
+        raise typer.Exit(_folder(run, workers, scheduler, html, rings))
 
 
-def _folder(run: "FolderRun", workers: int, scheduler: str | None, html: bool) -> int:
+def _folder(run: "FolderRun", workers: int, scheduler: str | None, html: bool, rings: bool) -> int:
     from ..batch.record import SHEET
     from ..io.folders import unread_kinds
 
@@ -138,7 +142,7 @@ def _folder(run: "FolderRun", workers: int, scheduler: str | None, html: bool) -
     if html or (run.todo and (run.output / SHEET).exists()):
         from ..batch.sheet import write_sheet
 
-        say(f"the sheet is {write_sheet(run.entries, run.folder, run.output, run.config)}")
+        say(f"the sheet is {write_sheet(run.entries, run.folder, run.output, run.config, rings)}")
     say(f"the record is {run.record.path}")
     unfinished = [entry for entry in run.entries if entry["status"] != "converged"]
     for entry in unfinished:
@@ -225,6 +229,7 @@ def _one_file(
     checkpoint: Path | None = None,
     workers: int = 1,
     scheduler: str | None = None,
+    rings: bool = False,
 ) -> int:
     from ..batch.planning import file_target, preview_path
     from ..io import open_images
@@ -255,6 +260,7 @@ def _one_file(
             candidate=candidate,
             weighted=weighted,
             preview=picture,
+            rings=rings,
             checkpoint=checkpoint,
             progress=show,
             solver=stack.enter_context(solver),

@@ -180,3 +180,23 @@ def test_an_empty_field_gives_an_empty_table_and_a_result_is_refused():
     assert not rows and "no feature is proven" in said
     assert run("denoise", "a.tif", "clean.tif", *QUICK).exit_code == 0
     assert "denoised result" in refused("clean.tif", "a.csv")
+
+
+def test_denoise_rings_the_features_on_the_sheet_and_in_previews(tmp_path):
+    pa.write_image("raw/a.fits", field())
+    preview, sheet = "out/a.fits.preview.png", tmp_path / "out/poisson_alm_run.html"
+
+    def denoised(*arguments):
+        result = run("denoise", *arguments, *QUICK, *COUNTS)
+        assert result.exit_code == 0, result.output
+        return result.output
+
+    denoised("raw", "out", "--preview", "--html")
+    assert not green(preview) and "<circle" not in sheet.read_text()
+    assert "already done" in denoised("raw", "out", "--html", "--rings")
+    (centre,) = re.findall(r'<circle cx="(.*?)" cy="(.*?)"', sheet.read_text())
+    assert list(map(float, centre)) == pytest.approx([30.5, 32 - 10.5], abs=0.5)  # FITS is y-up
+    assert "already done" not in denoised("raw", "out", "--rings") and green(preview)
+    assert "already done" in denoised("raw", "out", "--rings")
+    denoised("raw/a.fits", "one.fits", "--rings")
+    assert green("one.fits.preview.png")
