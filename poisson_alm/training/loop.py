@@ -41,13 +41,6 @@ class Schedule:
     decay: float = 0.02
 
 
-def _has_bfloat16(device: torch.device) -> bool:
-    """In hardware: emulated, it is slower than float32."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-
-
 class Training:
     """A network with its optimisers. Batch n is `batches[n]`, so a resumed run sees the same data.
 
@@ -105,8 +98,7 @@ class Training:
         signal = batch[0].each(lambda part: part.to(device))
         self.network.zero_grad()
         with recording_gradients():
-            with torch.autocast(device.type, torch.bfloat16, _has_bfloat16(device)):
-                estimate = self.network(signal)
+            estimate = self.network(signal)
             loss = self.loss(estimate, signal, *(part.to(device) for part in batch[1:])).mean()
             loss.backward()
         size = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)

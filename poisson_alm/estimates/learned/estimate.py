@@ -1,6 +1,7 @@
 """From observations to the trained estimate of each."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -9,9 +10,11 @@ from torch import Tensor
 from ...config import ObjectiveConfig
 from ...multiscale import Observation
 from ..flux import with_flux
+from .binning import with_bins
 from .links import related_runs
 from .models import shared_model
 from .network import Network
+from .patches import blended, with_patches
 from .signal import Signal, blur, brightening, signal_of
 from .tiles import SIDE_TURNS, TURNS, run_network
 
@@ -50,14 +53,19 @@ def network_images(
     signal = Signal(*(torch.cat(parts, dim=1) for parts in zip(*signals, strict=True)))
     del signals
     if len(observations) < _FEWEST_FOR_SIDES:
-        planes = run_network(network, signal, TURNS if thorough else TURNS[:2])[0]
+        run = partial(run_network, network, turns=TURNS if thorough else TURNS[:2])
+        planes = run(signal)
     else:
-        front = run_network(network, signal, TURNS[: 4 if thorough else 1])
+        run = partial(run_network, network, turns=TURNS[: 4 if thorough else 1])
+        front = run(signal)
         side = run_network(network, signal, SIDE_TURNS[: 4 if thorough else 2])
-        planes = front.lerp_(side, _side_share(signal, front, side))[0]
+        planes = front.lerp_(side, _side_share(signal, front, side))
+    planes = with_bins(signal, planes, run)
+    if len(observations) == 1:
+        planes = with_patches(signal, planes)
     return [
         _counts_where_untrained(observation, plane.double() / exposure)
-        for observation, plane, exposure in zip(observations, planes, exposures, strict=True)
+        for observation, plane, exposure in zip(observations, planes[0], exposures, strict=True)
     ]
 
 
@@ -86,4 +94,5 @@ def _with_nonlocal(observation: Observation, image: Tensor) -> Tensor:
     from ..nonlocal_estimate import nonlocal_estimate
 
     light = blur(observation.expose(image), 1, 2).clamp(min=0)
-    return image.lerp(nonlocal_estimate(observation), 0.35 * light / (light + 0.1))
+    variance = image.square() / observation.expose(image).clamp(min=1e-3)
+    return blended(image, nonlocal_estimate(observation), 0.3 * light / (light + 0.1), variance)

@@ -7,6 +7,7 @@ plane passes by.
 """
 
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
 
 import torch
@@ -30,6 +31,15 @@ def _conv(inputs: int, outputs: int, size: int, gain: float = 1.0, bias: bool = 
     if layer.bias is not None:
         nn.init.zeros_(layer.bias)
     return layer
+
+
+def _fast_arithmetic(device: torch.device) -> AbstractContextManager[object]:
+    """bfloat16 where the hardware has it, at twice the speed. Emulated, it is the slower one."""
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return torch.autocast(device.type, torch.bfloat16) if native else nullcontext()
 
 
 class _Block(nn.Module):
@@ -85,12 +95,13 @@ class Network(nn.Module):
         noise = noise_level(signal)
         steps = ladder(torch.stack(signal[:2]), noise)
         features, means = plane_view(signal, noise, steps)
-        x = self.stem(features)
         if planes > 1:
-            features, pooled = stack_view(noise, steps, means)
-            x, means = x + self.stack_stem(features), means + pooled
-        del steps, features
-        x = (self.stack_head if planes > 1 else self.head)(self._level(x, 0, planes))
+            linked, pooled = stack_view(noise, steps, means)
+            means = means + pooled
+        del steps
+        with _fast_arithmetic(noise.device):
+            x = self.stem(features) + self.stack_stem(linked) if planes > 1 else self.stem(features)
+            x = (self.stack_head if planes > 1 else self.head)(self._level(x, 0, planes))
         correction, shares = F.pixel_shuffle(x.contiguous(), 2).float().tensor_split([1], dim=1)
         mixture = (shares.softmax(1) * torch.stack(means, 2).flatten(0, 1)).sum(1).view_as(noise)
         # A standard deviation where there is light, and the level itself in the dark.
