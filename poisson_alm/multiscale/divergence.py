@@ -5,6 +5,7 @@ this is the paper's Kullback-Leibler divergence; elsewhere it is `cramer.transfo
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -39,14 +40,23 @@ def interval(
     observed: Tensor, radius: Tensor | float, variance: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """(lo, hi) such that the divergence is at most `radius` exactly when lo <= m <= hi."""
-    if variance is None and isinstance(radius, float) and observed.numel() > 4096:
+    if variance is None and isinstance(radius, float) and observed.numel() > 256:
         largest = float(observed.max())
-        if largest < observed.numel() / 2 and bool((observed == observed.floor()).all()):
-            # Many equal whole counts: solve once for each value.
-            values = torch.arange(largest + 1).to(observed)
+        if largest < max(observed.numel() / 2, 1024) and torch.equal(observed, observed.floor()):
+            size = max(64, 1 << int(largest).bit_length())
+            low, high = _whole_intervals(size, radius, observed.dtype, observed.device)
             index = observed.long()
-            return bound(values, radius, False)[index], bound(values, radius, True)[index]
+            return low.take(index), high.take(index)
     return bound(observed, radius, False, variance), bound(observed, radius, True, variance)
+
+
+@lru_cache(maxsize=2)
+def _whole_intervals(
+    size: int, radius: float, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """For the counts 0 to size - 1. Pixels share these values, and so do a folder's images."""
+    values = torch.arange(size, dtype=dtype, device=device)
+    return bound(values, radius, False), bound(values, radius, True)
 
 
 def _by_noise(
