@@ -183,14 +183,22 @@ def _denoise(*arguments: object) -> tuple[float, float]:
 
 
 def first_run(data: Data) -> None:
-    """One 256 x 256 image with empty caches, and again. Each is the least of three."""
-    rounds = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as folder:
-            image = _write_draws(data, Path(folder), 1, 256) / "0.tif"
-            with patch.dict(os.environ, NUMBA_CACHE_DIR=folder, POISSON_ALM_CACHE=folder):
-                runs = [_denoise(image, Path(folder, f"{name}.tif"))[0] for name in "ab"]
-        rounds.append([measured_process("-c", "import torch")[1], *runs])
+    """One 256 x 256 image with empty caches, and again. Each is the least of three.
+
+    Python's bytecode is kept from round to round, as an installation would have compiled it.
+    """
+
+    def one_round(folder: Path) -> list[float]:
+        image = _write_draws(data, folder, 1, 256) / "0.tif"
+        with patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder), POISSON_ALM_CACHE=str(folder)):
+            runs = [_denoise(image, folder / f"{name}.tif")[0] for name in "ab"]
+        return [measured_process("-c", "import torch")[1], *runs]
+
+    with (
+        tempfile.TemporaryDirectory() as root,
+        patch.dict(os.environ, PYTHONPYCACHEPREFIX=root, PYTHONDONTWRITEBYTECODE=""),
+    ):
+        rounds = [one_round(Path(root, name)) for name in "abc"]
     seconds = np.min(rounds, axis=0)
     titles = ("`import torch`", "first run ever", "the same again")
     rows = zip(titles, seconds, seconds / seconds[0], strict=True)
