@@ -79,7 +79,8 @@ class _FirstRun(event.Listener):
         pass
 
 
-event.register("numba:compile", _FirstRun())
+_FIRST_RUN = _FirstRun()
+event.register("numba:compile", _FIRST_RUN)
 
 
 def has_kernels(tensor: torch.Tensor) -> bool:
