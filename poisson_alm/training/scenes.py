@@ -135,6 +135,30 @@ def shapes(random: Generator, shape: Shape) -> np.ndarray:
     return image + 1e-4
 
 
+def layers(random: Generator, shape: Shape) -> np.ndarray:
+    """Long, nearly parallel lines or sheets: fibres, lamellae, growth rings, fringes."""
+    size = log_uniform(random, 8, 60)
+    depth = size * field(random, shape, size)
+    if random.random() < 0.5:
+        depth += _turned([np.arange(n) for n in shape], rotation(random, len(shape)))[0]
+    profile = gaussian_filter(random.normal(size=4096), log_uniform(random, 4, 30), mode="wrap")
+    if random.random() < 0.25:
+        profile = np.sin(np.arange(4096) * log_uniform(random, 0.03, 0.2))
+    lines = (profile / profile.std())[np.rint(8 * depth).astype(int) % 4096].astype(np.float32)
+    image = np.exp(log_uniform(random, 0.04, 0.7) * lines) * _texture(random, shape, 0.15)
+    if random.random() < 0.6:
+        image *= np.exp(0.5 * field(random, shape, log_uniform(random, 4, 20)))
+    return _through_optics(random, image, 0.4, 1.2)
+
+
+def outline(random: Generator, shape: Shape) -> np.ndarray:
+    """1 on a specimen and about 0 on the dark ground around it."""
+    size = log_uniform(random, 8, 30)
+    distance = size * (field(random, shape, size) + random.uniform(0, 1))
+    inside = 0.5 + 0.5 * np.tanh(distance / log_uniform(random, 0.3, 2))
+    return inside + random.choice([0, log_uniform(random, 1e-3, 0.05)])
+
+
 def clouds(random: Generator, shape: Shape) -> np.ndarray:
     """A nebula, or light that is out of focus."""
     values = field(random, shape, log_uniform(random, 2, 40), random.choice([0, 0.15, 0.3, 0.8]))
@@ -167,11 +191,12 @@ def stars(random: Generator, shape: Shape, level: float) -> np.ndarray:
 
 
 SCENES: dict[Callable[[Generator, Shape], np.ndarray], float] = {
-    shapes: 0.35,
-    cells: 0.3,
-    filaments: 0.15,
-    clouds: 0.1,
-    spots: 0.1,
+    shapes: 0.27,
+    cells: 0.25,
+    layers: 0.22,
+    filaments: 0.12,
+    clouds: 0.07,
+    spots: 0.07,
 }
 
 

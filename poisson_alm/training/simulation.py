@@ -152,6 +152,8 @@ class Simulation(Dataset[tuple[Signal, Tensor]]):
         if kind < empty:
             image = scenes.sky(random, shape)
         else:
-            image = _blurred(random, self._structured(random, number, side, 0.27), 0.22)
+            image = _blurred(random, self._structured(random, number, side, 0.33), 0.22)
+            if random.random() < 0.12:
+                image = image * scenes.outline(random, shape)
         starry = random.random() < (0.6 if kind < empty else 0.025)
         return level * image + (scenes.stars(random, shape, level) if starry else 0)
