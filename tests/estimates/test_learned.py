@@ -39,10 +39,20 @@ def test_beyond_its_training_it_goes_over_to_the_counts():
     assert np.abs(pa.denoise(counts).image - counts).max() < 0.01 * 1e9**0.5
 
 
-@pytest.mark.parametrize("level", [0.005, 1])
+@pytest.mark.parametrize("level", [0.005, 0.05, 1])
 def test_an_empty_field_gets_no_spots(level):
     image = pa.denoise(reference.draw(np.full((192, 192), level))).image
     assert image.max() < 3 * level
+
+
+@pytest.mark.parametrize(("level", "flux"), [(0.03, 9), (1, 31)])
+def test_sources_of_five_sigma_keep_three_quarters_of_their_flux(level, flux):
+    r2 = np.sum((np.indices((280, 280)) % 40 - 20) ** 2, axis=0)
+    sources = flux * np.exp(-r2 / 4.5) / (4.5 * np.pi)
+    truth = level + sources
+    assert 2 * np.sum(truth * np.log(truth / level) - sources) / 49 == pytest.approx(25, rel=0.15)
+    image = pa.denoise(reference.draw(truth)).image
+    assert (image - level)[r2 < 50].sum() > 0.75 * sources.sum()
 
 
 @pytest.mark.parametrize("preset", PRESETS)

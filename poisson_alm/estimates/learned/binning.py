@@ -33,5 +33,12 @@ def with_bins(
     own = 4 * F.avg_pool2d(image, 2, ceil_mode=True)
     # The noise of a star's sum, spread over its neighbours, would be a halo: bright bins hold back.
     brightest = F.max_pool2d(torch.maximum(own, coarse).relu(), 3, 1, 1)
-    change = blur((coarse - own) * _SHARE * (1 + brightest / _FADING).rsqrt(), 1) / 4
-    return image + F.interpolate(change, scale_factor=2, mode="bilinear")[..., :height, :width]
+    change = (coarse - own) * _SHARE * (1 + brightest / _FADING).rsqrt()
+
+    def spread(values: Tensor) -> Tensor:
+        enlarged = F.interpolate(blur(values, 1) / 4, scale_factor=2, mode="bilinear")
+        return enlarged[..., :height, :width]
+
+    # In proportion to the light, or a source that loses flux would get a dark ring.
+    least = 1e-3 + 0.05 * signal.variance.sqrt()
+    return image + spread(change) * (light + least) / (spread(own.relu()) + least)

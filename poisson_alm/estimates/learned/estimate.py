@@ -16,6 +16,7 @@ from .models import shared_model
 from .network import Network
 from .patches import blended, with_patches
 from .signal import Signal, blur, brightening, signal_of
+from .spots import with_judged_spots
 from .tiles import SIDE_TURNS, TURNS, run_network
 
 _TRAINED_UP_TO = 1e6  # photons a pixel; at ten times that, the counts stand alone
@@ -62,7 +63,7 @@ def network_images(
         planes = front.lerp_(side, _side_share(signal, front, side))
     planes = with_bins(signal, planes, run)
     if len(observations) == 1:
-        planes = with_patches(signal, planes)
+        planes = with_judged_spots(signal, with_patches(signal, planes))
     return [
         _counts_where_untrained(observation, plane.double() / exposure)
         for observation, plane, exposure in zip(observations, planes[0], exposures, strict=True)
