@@ -53,7 +53,9 @@ class Preview:
         variance = expected if read is None else expected + read
         residual = (observation.counts - expected) / variance.clamp(min=1e-12).sqrt()
         image, shown = result.image.numpy(), storage.store(expected).numpy()
-        figure = figures.preview(values, image, residual.numpy(), shown, self.header.origin)
+        figure = figures.preview(
+            values, image, residual.numpy(), shown, result.offset, self.header.origin
+        )
         if rings:
             features = Meter(self.job.config, self.job.detector, planes).rows(index, values)
             ring(figure.axes[1], features)

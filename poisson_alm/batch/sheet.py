@@ -49,9 +49,9 @@ def _pictures(entry: Entry, folder: Path, output: Path, config: Config, rings: b
         output / entry["output"], InputConfig(axes=config.input.axes), config
     )
     same_units = config.detector.exposure is None and config.detector.background is None
-    tags = []
+    tags, offset = [], entry["planes"][0]["offset"]
     for title, plane in (("before", before), ("after", after)):
-        scale = display_scale(after if same_units else plane)
+        scale = display_scale(after if same_units else plane, offset)
         grey = np.ma.filled(scale(np.nan_to_num(plane, nan=scale.vmin or 0.0)), 0)
         Image.fromarray((255 * grey).astype(np.uint8)).save(encoded := io.BytesIO(), "PNG")
         address = f"data:image/png;base64,{base64.b64encode(encoded.getvalue()).decode()}"

@@ -44,7 +44,8 @@ class Sketch:
         assert self.shown is not None
         meter, header, index, values, rows = self.shown
         job = Job(meter.config, meter.detector, torch.float32)
-        denoised = job.solve(index, values, None, {}).image.numpy()
+        result = job.solve(index, values, None, {})
+        denoised = result.image.numpy()
         what = (
             f"{len(rows):,} {'label' if meter.labels else 'proven feature'}{'s' * (len(rows) != 1)}"
         )
@@ -52,7 +53,7 @@ class Sketch:
         pictures[f"denoised, with {what}"] = denoised
         traced = self.planes > 1 and bool(self.traces)
         figure = figures.panels(pictures, figures.display_scale(values), traced, header.origin)
-        figure.axes[1].images[0].set_norm(figures.display_scale(denoised))
+        figure.axes[1].images[0].set_norm(figures.display_scale(denoised, result.offset))
         if meter.labels:
             outline(figure.axes[1], meter.labels(index).image(), rows)
         else:

@@ -27,12 +27,12 @@ def save(figure: Figure, path: Path, dpi: int = 100) -> None:
         figure.savefig(partial, format=path.suffix[1:] or "png", dpi=dpi, **marked)
 
 
-def display_scale(image: np.ndarray) -> PowerNorm:
+def display_scale(image: np.ndarray, offset: float = 0.0) -> PowerNorm:
     """Linear, or the square root where a few bright pixels would leave the rest black."""
     finite = image[np.isfinite(image)].astype(np.float64)
     low, middle, high = np.percentile(finite, (0.1, 75, 99.9)) if finite.size else (0.0, 1.0, 1.0)
-    if high - low < 0.2 * abs(high):  # a flat image: leave room for its noise
-        low, high = low - 0.5 * abs(high), high + 0.5 * abs(high) + 1e-30
+    if high - low <= 0.2 * (light := abs(high - offset)):  # a flat image: leave room for its noise
+        low, high = low - 0.5 * light, high + 0.5 * light + 1e-30 + 1e-9 * abs(high)
     return PowerNorm(0.5 if middle - low < 0.25 * (high - low) else 1.0, low, high, clip=True)
 
 
@@ -62,11 +62,12 @@ def preview(
     result: np.ndarray,
     residual: np.ndarray,
     shown: np.ndarray,
+    offset: float,
     origin: str = "upper",
 ) -> Figure:
     """`shown` is the result as the detector would see it, which sets the input's grey scale."""
-    figure = panels({"input": counts, "result": result}, display_scale(shown), 1, origin)
-    figure.axes[1].images[0].set_norm(display_scale(result))
+    figure = panels({"input": counts, "result": result}, display_scale(shown, offset), 1, origin)
+    figure.axes[1].images[0].set_norm(display_scale(result, offset))
     _signed(figure.axes[2], residual, "standardised residual", 4, origin)
     return figure
 

@@ -83,3 +83,14 @@ def test_workers_and_dask_share_a_long_stack_and_give_the_same_result(tmp_path):
     assert lazy.numblocks[0] > 1 and (lazy.compute() == expected).all()
     last = pa.denoise_lazy(da.from_array(np.moveaxis(counts[:4], 0, -1)), along=-1).compute()
     assert (np.moveaxis(last, -1, 0) == pa.denoise(counts[:4], along=0).image).all()
+
+
+def test_a_cameras_offset_does_not_wash_the_preview_out(tmp_path):
+    values = 100 + 2 * np.random.default_rng(0).poisson(0.2 + 5 * (np.indices((32, 32))[1] > 15))
+    source, camera = written(tmp_path / "in.tif", values.astype("u2"), "YX"), ["--offset", 100]
+    assert (
+        run("denoise", source, tmp_path / "a.tif", "--gain", 2, *camera, "--preview").exit_code == 0
+    )
+    picture = pa.read_image(tmp_path / "a.tif.preview.png").data
+    height, width = picture.shape[:2]
+    assert picture[height // 2, int(0.37 * width), 0] < 40
