@@ -17,6 +17,7 @@ from ..config import Config, flat_settings
 from ..detector import Notes
 from ..detector.arrays import Index
 from ..errors import InputError
+from ..estimates.learned.models import model_hash
 from ..io import Header, Source, Stream, split_name, write_images
 from ..io.writing import result_dtype
 from ..solving import Job, Result
@@ -25,7 +26,6 @@ from ..solving.stacks import Solver, solve_planes
 from .inputs import file_detector, label, naming, open_candidates, open_counts, planes_of
 from .maps import map_notes, per_exposure
 from .previews import Preview
-from .tasks import file_hash
 
 # (planes done, planes in all, outer iteration of the current plane)
 Progress = Callable[[int, int, int], object]
@@ -97,7 +97,7 @@ def process_file(
 ) -> dict[str, Any]:
     """Denoise a file's images, or repair a candidate for them, and return `FileResult.summary`."""
     learned = config.objective.kind == "learned" and candidate is None
-    done = FileResult(model=file_hash(config.objective.model_file) if learned else None)
+    done = FileResult(model=model_hash(config.objective.model_file) if learned else None)
 
     def report(state: ALMState | None = None) -> None:
         if progress:

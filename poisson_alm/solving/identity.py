@@ -5,7 +5,6 @@ a new one, which starts with `LATER`, and `first_release_identity` recognises th
 that the same call once wrote.
 """
 
-import hashlib
 import math
 from pathlib import Path
 
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..alm.checkpoint import digest
+from ..estimates.learned.models import model_hash
 from ..multiscale import Observation
 from .problem import Problem
 
@@ -58,7 +58,7 @@ def _estimate_name(problem: Problem) -> str:
     """By its settings and its model's bytes: its values differ in rounding between CPUs."""
     settings = problem.config.objective.model_dump(exclude_defaults=True, exclude={"kind", "theta"})
     if model := settings.get("model"):
-        settings["model"] = hashlib.sha256(Path(model).read_bytes()).hexdigest()
+        settings["model"] = model_hash(Path(model))
     return f"weighted {sorted(settings.items())} given={problem.estimate is not None}"
 
 

@@ -1,5 +1,6 @@
 """Model files: versioned, in half precision, and free of pickled code."""
 
+import hashlib
 import io
 import warnings
 from functools import lru_cache
@@ -10,7 +11,7 @@ import torch
 
 from ...alm import checkpoint
 from ...errors import InputError
-from .network import Network
+from .network import Network, has_bfloat16
 
 FORMAT = "poisson_alm model"
 VERSION = 1
@@ -24,12 +25,16 @@ def save_model(network: Network, path: Path) -> None:
     checkpoint.save({"format": FORMAT, "version": VERSION, "weights": weights}, path)
 
 
-def _stored(path: Path) -> dict[str, Any] | None:
+def _content(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            content = io.BytesIO(file.read(_LARGEST))
+            return file.read(_LARGEST)
     except OSError as error:
         raise InputError(f"objective.model: cannot read {path}: {error.strerror}") from None
+
+
+def _stored(path: Path) -> dict[str, Any] | None:
+    content = io.BytesIO(_content(path))
     try:
         with warnings.catch_warnings(action="ignore"):  # about the pickle that another file seems
             stored = torch.load(content, "cpu", weights_only=True)
@@ -62,12 +67,26 @@ def read_model(path: Path) -> Network:
     return network
 
 
+def _stamp(path: Path) -> tuple[int, ...] | None:
+    status = path.stat() if path.is_file() else None
+    return status and (status.st_mtime_ns, status.st_size, status.st_ino)
+
+
 def shared_model(path: Path, device: torch.device) -> Network:
     """A network that is read again only when its file changes."""
-    stamp = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
-    return _cached(path.absolute(), stamp, device)
+    return _cached(path.absolute(), _stamp(path), device)
 
 
 @lru_cache(maxsize=4)
 def _cached(path: Path, stamp: object, device: torch.device) -> Network:
-    return read_model(path).to(device).requires_grad_(False)
+    dtype = torch.bfloat16 if has_bfloat16(device) else torch.float32
+    return read_model(path).to(device, dtype).requires_grad_(False)
+
+
+def model_hash(path: Path) -> str:
+    return _hashed(path.absolute(), _stamp(path))
+
+
+@lru_cache(maxsize=4)
+def _hashed(path: Path, stamp: object) -> str:
+    return hashlib.sha256(_content(path)).hexdigest()

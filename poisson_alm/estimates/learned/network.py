@@ -7,7 +7,7 @@ plane passes by.
 """
 
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from itertools import pairwise
 
 import torch
@@ -33,13 +33,11 @@ def _conv(inputs: int, outputs: int, size: int, gain: float = 1.0, bias: bool = 
     return layer
 
 
-def _fast_arithmetic(device: torch.device) -> AbstractContextManager[object]:
-    """bfloat16 where the hardware has it, at twice the speed. Emulated, it is the slower one."""
+def has_bfloat16(device: torch.device) -> bool:
+    """In hardware, where it doubles the speed. Emulated, it is slower than float32."""
     if device.type == "cuda":
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        native = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return torch.autocast(device.type, torch.bfloat16) if native else nullcontext()
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 class _Block(nn.Module):
@@ -99,7 +97,8 @@ class Network(nn.Module):
             linked, pooled = stack_view(noise, steps, means)
             means = means + pooled
         del steps
-        with _fast_arithmetic(noise.device):
+        fast = has_bfloat16(noise.device)
+        with torch.autocast(noise.device.type, torch.bfloat16) if fast else nullcontext():
             x = self.stem(features) + self.stack_stem(linked) if planes > 1 else self.stem(features)
             x = (self.stack_head if planes > 1 else self.head)(self._level(x, 0, planes))
         correction, shares = F.pixel_shuffle(x.contiguous(), 2).float().tensor_split([1], dim=1)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
-from typing import NamedTuple
+from operator import add
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..._kernels import in_threads
@@ -16,6 +17,7 @@ from .signal import Signal
 # The longest side of a tile and the overlap of two, for a single plane and for linked planes.
 _PLANE_TILES, _STACK_TILES = (640, 96), (160, 32)
 _AT_ONCE = 16
+_SMALL = 64  # up to this side, the calls cost more than the arithmetic
 
 
 class Turn(NamedTuple):
@@ -46,18 +48,31 @@ SIDE_TURNS = tuple(
 )
 
 
-def _turned_run(network: Network, signal: Signal, turn: Turn) -> Tensor:
-    def transposed(values: Tensor) -> Tensor:
-        return values.mT if turn.transposed else values
+def _turned(values: Tensor, turn: Turn) -> Tensor:
+    values = values.transpose(-3, turn.through).flip(turn.flips)
+    return values.mT if turn.transposed else values
 
-    signal = signal.each(lambda part: part.to(network.device).transpose(-3, turn.through))
-    signal = signal.each(lambda part: transposed(part.flip(turn.flips)))
-    (top, left), (height, width) = turn.shift, signal.photons.shape[-2:]
-    border = (left, -(left + width) % MULTIPLE, top, -(top + height) % MULTIPLE)
+
+def _turned_back(values: Tensor, turn: Turn) -> Tensor:
+    return (values.mT if turn.transposed else values).flip(turn.flips).transpose(-3, turn.through)
+
+
+def _turned_runs(network: Network, signal: Signal, turns: Sequence[Turn]) -> Tensor:
+    """The sum over these copies, which go through as one batch."""
+    stacked = torch.cat(signal).to(network.device)
+    copies = [_turned(stacked, turn) for turn in turns]
+    windows: list[tuple[Any, ...]] = [
+        (..., *(slice(at, at + n) for at, n in zip(turn.shift, copy.shape[-2:], strict=True)))
+        for turn, copy in zip(turns, copies, strict=True)
+    ]
+    size = [MULTIPLE * math.ceil(max(w[axis].stop for w in windows) / MULTIPLE) for axis in (1, 2)]
+    batch = stacked.new_zeros((3, len(turns), copies[0].shape[1], *size))
+    for number, (copy, window) in enumerate(zip(copies, windows, strict=True)):
+        batch[:, number][window] = copy
     with torch.no_grad():  # each thread has a mode of its own
-        image = network(signal.each(lambda part: F.pad(part, border).contiguous()))
-    image = transposed(image[..., top : top + height, left : left + width])
-    return image.flip(turn.flips).transpose(-3, turn.through)
+        images = network(Signal(*batch))
+    parts = zip(images, windows, turns, strict=True)
+    return reduce(add, (_turned_back(image[window], turn) for image, window, turn in parts))
 
 
 def _spans(length: int, longest: int, overlap: int) -> list[tuple[slice, Tensor]]:
@@ -78,15 +93,17 @@ def _spans(length: int, longest: int, overlap: int) -> list[tuple[slice, Tensor]
 
 
 def run_network(network: Network, signal: Signal, turns: Sequence[Turn] = TURNS[:1]) -> Tensor:
-    """The mean over these copies, on the signal's device."""
+    """The mean over these copies, on the signal's device. The signal holds one stack."""
     _, planes, height, width = signal.photons.shape
     tiling = _STACK_TILES if planes > 1 else _PLANE_TILES
-    pieces = list(product(_spans(height, *tiling), _spans(width, *tiling), turns))
+    small = planes == 1 and max(height, width) <= _SMALL
+    groups = [turns] if small else [[turn] for turn in turns]
+    pieces = list(product(_spans(height, *tiling), _spans(width, *tiling), groups))
     total = torch.zeros_like(signal.photons)
 
-    def run(piece: tuple[tuple[slice, Tensor], tuple[slice, Tensor], Turn]) -> Tensor:
-        (rows, down), (columns, across), turn = piece
-        image = _turned_run(network, signal.each(lambda part: part[..., rows, columns]), turn)
+    def run(piece: tuple[tuple[slice, Tensor], tuple[slice, Tensor], Sequence[Turn]]) -> Tensor:
+        (rows, down), (columns, across), group = piece
+        image = _turned_runs(network, signal.each(lambda part: part[..., rows, columns]), group)
         return image.to(total.device) * (down[:, None] * across / len(turns)).to(total.device)
 
     for first in range(0, len(pieces), _AT_ONCE):
