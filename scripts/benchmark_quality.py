@@ -163,16 +163,13 @@ def bright(data: Data) -> None:
 
 
 def training(data: Data) -> None:
-    """Five minutes on the noisy scans, each on its own. The error is the mean over all five."""
-    frames = data.stored("hazelnut_5frames").astype(float)
+    """Five minutes on three noisy scans. They are scored against the two that it never sees."""
+    frames, unseen = np.split(data.stored("hazelnut_5frames").astype(float), [3])
     with tempfile.TemporaryDirectory() as folder:
         model = Path(folder, "model.pt")
         report = pa.train(frames, model, minutes=5)
         results = [pa.denoise(frames, {"objective": {"model": m}}).image for m in (None, model)]
-    before, after = (
-        np.mean([_error(image, np.delete(frames, n, axis=0)) for n, image in enumerate(images)])
-        for images in results
-    )
+    before, after = (np.mean([_error(image, unseen) for image in images]) for images in results)
     held_out = f"{report.gain:.2%} ± {report.uncertainty:.2%}"
     row = (f"{before:.3f}", f"{after:.3f}", f"{after / before - 1:+.1%}", held_out, report.steps)
     table(("shipped", "adapted", "change", "reported gain", "steps"), [row])
