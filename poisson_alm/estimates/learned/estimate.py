@@ -16,6 +16,7 @@ from .models import shared_model
 from .network import Network
 from .patches import blended, with_patches
 from .signal import Signal, blur, brightening, signal_of
+from .spectra import with_spectra
 from .spots import with_judged_spots
 from .tiles import SIDE_TURNS, TURNS, run_network
 
@@ -60,7 +61,7 @@ def network_images(
         run = partial(run_network, network, turns=TURNS[: 4 if thorough else 1])
         front = run(signal)
         side = run_network(network, signal, SIDE_TURNS[: 4 if thorough else 2])
-        planes = front.lerp_(side, _side_share(signal, front, side))
+        planes = with_spectra(signal, front.lerp_(side, _side_share(signal, front, side)))
     planes = with_bins(signal, planes, run)
     if len(observations) == 1:
         planes = with_judged_spots(signal, with_patches(signal, planes))

@@ -11,7 +11,7 @@ _FEEDBACK = 0.65  # the share of the noise that the patches are given back
 _PATCH, _STRIDE, _GROUP, _STRENGTH = 6, 4, 48, 1.7
 
 
-def blended(image: Tensor, other: Tensor, share: Tensor, variance: Tensor) -> Tensor:
+def blended(image: Tensor, other: Tensor, share: Tensor | float, variance: Tensor) -> Tensor:
     """Where the two differ by more than a pixel's noise, as around a star, `image` stands."""
     change = other - image
     return image + share * change / (1 + (change.square() / variance.clamp(min=1e-30)).square())
