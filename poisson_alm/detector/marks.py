@@ -14,6 +14,7 @@ _GAP_VALUES = (2**31 - 1, 2**32 - 2, 2**32 - 1)
 _FULL_SCALES = {2**bits - short: bits for bits in (12, 14, 15, 16) for short in (1, 2)}
 _FULL_SCALES[2**16 - 2**4] = 12
 _MOSAIC_WINDOW = 256
+_MOSAIC_SHARE = 0.05  # of the light; colours that differ by less lose little by being mixed
 
 
 def without_gaps(values: Tensor, is_32_bit: bool, may_be_negative: bool, notes: Notes) -> Tensor:
@@ -64,21 +65,38 @@ def is_mosaic(values: np.ndarray) -> bool:
     """
     if min(values.shape) < 16:
         return False
-    # Spread whole 4 x 4 patches over the plane, each starting on an even row and column.
-    steps = [2 * max(2, math.ceil(2 * length / _MOSAIC_WINDOW)) for length in values.shape]
-    patches = np.lib.stride_tricks.sliding_window_view(values, (4, 4))[:: steps[0], :: steps[1]]
-    patches = patches.reshape(-1, 16)
+    patches = _spread_patches(values)
+    patches = patches[np.isfinite(patches).all(axis=1)]
+    if len(patches) < 16:
+        return False
     # Each inner pixel less its binomial blur: the scene's slopes cancel and the pattern stays.
     contrasts = patches @ _CONTRASTS
-    contrasts = contrasts[np.isfinite(contrasts.sum(axis=1))]
-    if len(contrasts) < 16:
-        return False
     means, spread = contrasts.mean(axis=0), math.sqrt(contrasts.var(axis=0).mean())
     diagonals = abs(means[0] - means[3]), abs(means[1] - means[2])
+    light = patches.mean() - max(patches.min(), 0)  # the darkest value stands in for an offset
     least = max(
-        spread * max(0.25, 12 / math.sqrt(len(contrasts))), 1e-6 * np.nanmax(np.abs(patches))
+        spread * max(0.25, 12 / math.sqrt(len(contrasts))),
+        _MOSAIC_SHARE * light,
+        1e-6 * np.abs(patches).max(),
     )
     return bool(np.ptp(means) > least and min(diagonals) < np.ptp(means) / 3)
+
+
+def _spread_patches(values: np.ndarray) -> np.ndarray:
+    """(n, 16): separate 4 x 4 patches from all over the plane, each on an even row and column.
+
+    Each lies anywhere in its cell of a grid. The grid itself would meet a scene that repeats at
+    the same few places again and again, and their texture would pass for a pattern.
+    """
+    windows = np.lib.stride_tricks.sliding_window_view(values, (4, 4))[::2, ::2]
+    steps = [max(2, math.ceil(2 * length / _MOSAIC_WINDOW)) for length in values.shape]
+    grid = np.mgrid[: windows.shape[0] : steps[0], : windows.shape[1] : steps[1]]
+    random = np.random.default_rng(0)
+    rows, columns = (
+        random.integers(starts, np.minimum(starts + step - 1, length))
+        for starts, step, length in zip(grid, steps, windows.shape, strict=False)
+    )
+    return windows[rows, columns].reshape(-1, 16)
 
 
 def _contrasts() -> np.ndarray:

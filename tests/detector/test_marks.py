@@ -9,6 +9,7 @@ from astropy.utils.masked import Masked
 
 import poisson_alm as pa
 from poisson_alm import samples
+from poisson_alm.detector.marks import is_mosaic
 
 PIXELS = {"objective": {"kind": "l2"}, "constraints": {"scales": 1}}
 COUNTS = reference.draw(reference.scene((20, 24), 30))
@@ -64,6 +65,18 @@ def test_a_colour_mosaic_is_named_and_stripes_are_not(cell):
         result = pa.denoise(reference.draw(truth * np.tile(cell, (32, 32))), PIXELS)
     assert len(heard) == 1 and result.gain == 1
     assert not pa.denoise(reference.draw(truth * np.tile([1, 0.6], 32)), PIXELS).notes
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_scene_that_repeats_is_no_mosaic_until_a_filter_lies_on_it(seed):
+    scene = np.tile(np.random.default_rng(seed).uniform(0, 255, (64, 64)), (16, 16))
+    assert not is_mosaic(reference.draw(scene))
+    assert is_mosaic(reference.draw(scene * np.tile([[0.5, 1], [1, 0.3]], (512, 512))) + 2000)
+
+
+def test_a_pattern_too_slight_to_matter_is_no_mosaic():
+    ramp = np.linspace(0, 1e5, 128) * np.ones((128, 1))
+    assert not is_mosaic(reference.draw(ramp * np.tile([[0.99, 1], [1, 0.98]], (64, 64))))
 
 
 def test_a_spectrum_is_one_row_in_its_own_shape():
