@@ -17,6 +17,7 @@ from .. import __version__
 from .._atomic import write_text
 from ..config import Config
 from ..errors import InputError
+from ..io.spreadsheets import inert
 from .tasks import Entry
 
 FORMAT = "poisson_alm run"
@@ -86,7 +87,7 @@ class Record:
         writer = csv.writer(table := io.StringIO(), lineterminator="\n")
         writer.writerow([*_COLUMNS, "message"])
         for entry in entries:
-            writer.writerow(map(_inert, [*(entry.get(key) for key in _COLUMNS), message(entry)]))
+            writer.writerow(map(inert, [*(entry.get(key) for key in _COLUMNS), message(entry)]))
         write_text(self.path.with_suffix(".csv"), table.getvalue())
         for journal in self.journals.values():
             journal.unlink(missing_ok=True)
@@ -105,9 +106,3 @@ def _migrated(entry: Entry, written: int) -> Entry:
 
 def message(entry: Entry) -> str:
     return entry.get("error") or "; ".join(entry.get("notes", ()))
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run a cell that starts like a formula."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + cell if risky else cell

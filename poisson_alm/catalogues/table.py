@@ -9,6 +9,7 @@ from tempfile import TemporaryFile
 from typing import IO, Any
 
 from .._atomic import atomic_path
+from ..io.spreadsheets import inert
 
 Record = dict[str, Any]
 
@@ -54,7 +55,7 @@ def _cell(value: object) -> object:
     """NaN is left empty. Ten digits keep a position on the sky to a milliarcsecond."""
     if isinstance(value, float):
         return f"{value:.10g}" if value == value else None
-    return value
+    return inert(value)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from .._atomic import write_text
 from ..figures import save
+from ..io.spreadsheets import inert
 from .measures import MEASURES, Run, with_infinities_replaced
 from .profiles import measure_ratios, profile
 
@@ -27,7 +28,7 @@ def _mean(runs: Iterable[Run], key: str) -> float | None:
 def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
     writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({key: inert(cell) for key, cell in row.items()} for row in rows)
     write_text(path, text.getvalue())
 
 

@@ -52,6 +52,13 @@ def green(path):
     return int((green - red > 100).sum())
 
 
+def test_a_name_that_starts_like_a_formula_is_escaped():
+    for name in ("=1+1.tif", "a=b.tif"):
+        pa.write_image(f"raw/{name}", field())
+    rows, _ = measured("raw", "all.csv", *COUNTS, *QUICK)
+    assert {row["file"] for row in rows} == {"'=1+1.tif", "a=b.tif"}
+
+
 def test_the_table_has_the_rows_of_the_function_in_micrometres():
     camera = 4 * field() + 100
     tifffile.imwrite("a.tif", camera, imagej=True, resolution=(4, 2), metadata={"unit": "um"})
