@@ -15,3 +15,8 @@ class CheckpointError(ValueError):
 
 class PoissonWarning(UserWarning):
     """The input looks wrong, or a run stopped early. `Result.notes` holds the same text."""
+
+
+def install_line(extra: str) -> str:
+    """The command that adds an extra's libraries to the installed package."""
+    return f'python -m pip install "poisson_alm[{extra}]"'

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..config import Config, ConfigLike, load_config
-from ..errors import InputError, PoissonWarning
+from ..errors import InputError, PoissonWarning, install_line
 from ..io import check_size, read_image
 
 if TYPE_CHECKING:
@@ -65,8 +65,12 @@ def denoise_lazy(
     Chunks are merged along H and W, because the tests span the whole plane, and cut into
     overlapping pieces on the axis `along`. The maps may be Dask arrays too.
     """
-    import dask
-    import dask.array as da
+    try:
+        import dask
+        import dask.array as da
+    except ModuleNotFoundError as error:
+        line = install_line("dask")
+        raise ModuleNotFoundError(f"denoise_lazy needs Dask: {line}", name=error.name) from None
 
     from ..solving.axes import NOT_LINKED, Layout, can_link, with_along
     from ..solving.stacks import spans

@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from ..errors import InputError
+from ..errors import InputError, install_line
 
 
 class Format(NamedTuple):
@@ -139,6 +139,5 @@ def module_of(kind: str) -> ModuleType:
         return import_module(f".{kind}", __package__)
     except ModuleNotFoundError as error:
         raise InputError(
-            f"{kind.upper()} files need the library {error.name}: "
-            'python -m pip install "poisson_alm[formats]"'
+            f"{kind.upper()} files need the library {error.name}: {install_line('formats')}"
         ) from None

@@ -1,5 +1,6 @@
 import json
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -91,3 +92,13 @@ def test_an_empty_setting_and_a_report_that_cannot_be_written_exit_2(files):
     for option, name in (("--json", "a.json"), ("--figure", "a.png")):
         result = run("audit", *files, *QUICK, option, files[0] / name)
         assert result.exit_code == 2 and "cannot be written" in result.output
+
+
+def test_missing_dask_gives_the_line_that_installs_it(files, tmp_path, monkeypatch):
+    for library in ("dask", "distributed"):
+        monkeypatch.setitem(sys.modules, library, None)
+    line = 'pip install "poisson_alm[dask]"'
+    result = run("denoise", files[0], tmp_path / "out.npy", "--scheduler", "unused")
+    assert result.exit_code == 2 and line in result.output
+    with pytest.raises(ImportError, match=re.escape(line)):
+        pa.denoise_lazy(np.ones((4, 4)))
