@@ -12,7 +12,7 @@ from torchvision.datasets import VisionDataset
 
 from .detector import arrays
 from .io import Header, read_image
-from .io.folders import find_images
+from .io.folders import find_files
 
 __all__ = ["CountsFolder"]
 
@@ -31,7 +31,7 @@ class CountsFolder(VisionDataset):
         transform: Callable[[Any], Any] | None = None,
     ):
         super().__init__(os.fspath(root), transform=transform)
-        self.paths = find_images(Path(self.root), pattern)
+        self.paths, _ = find_files(Path(self.root), pattern)
 
     def __len__(self) -> int:
         return len(self.paths)

@@ -17,7 +17,6 @@ from .loading import (
     with_overrides,
 )
 from .sections import (
-    CONFIG_VERSION,
     PRESETS,
     SHIPPED_MODEL,
     Config,
@@ -30,7 +29,6 @@ from .sections import (
 
 __all__ = [
     "CAMERA_NAMES",
-    "CONFIG_VERSION",
     "Config",
     "ConfigLike",
     "ConstraintsConfig",

@@ -3,7 +3,7 @@
 from .formats import split_name
 from .reading import open_image, open_images, read_image
 from .source import Header, Image, Source, Stream, check_size
-from .writing import write_frames, write_image, write_images
+from .writing import write_image, write_images
 
 __all__ = [
     "Header",
@@ -15,7 +15,6 @@ __all__ = [
     "open_images",
     "read_image",
     "split_name",
-    "write_frames",
     "write_image",
     "write_images",
 ]

@@ -57,12 +57,6 @@ def find_files(
     return sorted(found), sorted(unread)
 
 
-def find_images(
-    folder: Path, pattern: str = "*", recursive: bool = True, excluded: Path | None = None
-) -> list[Path]:
-    return find_files(folder, pattern, recursive, excluded)[0]
-
-
 def unread_kinds(paths: Iterable[Path]) -> list[str]:
     """A line for each kind of file, with their number and what to do."""
     kinds = Counter((path.suffix.lower() or "unnamed", how_to_convert(path)) for path in paths)

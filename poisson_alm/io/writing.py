@@ -111,13 +111,6 @@ def write_images(
     return list(dict.fromkeys(notes))
 
 
-def write_frames(
-    path: Path, header: Header, frames: Iterable[np.ndarray], history: Sequence[str] = ()
-) -> list[str]:
-    """`write_images` for one image of float32."""
-    return write_images(path, [Stream(header, frames)], history)
-
-
 def write_image(path: str | os.PathLike[str], data: np.ndarray, like: Image | None = None) -> None:
     """Write an image as float32 TIFF, FITS, MRC, NPY, HDF5 or OME-Zarr, or as a rounded PNG.
 
@@ -130,4 +123,4 @@ def write_image(path: str | os.PathLike[str], data: np.ndarray, like: Image | No
         raise InputError(f"the image must have shape {wanted}, not {data.shape}")
     axes, metadata = (stack_axes(data.ndim), {}) if like is None else (like.axes, like.metadata)
     header = Header(data.shape, axes, metadata)
-    write_frames(Path(path), header, frames_of(data, header))
+    write_images(Path(path), [Stream(header, frames_of(data, header))])
