@@ -16,6 +16,7 @@ from .._atomic import write_text
 from ..alm.checkpoint import digest
 from ..config import Config
 from ..errors import InputError
+from ..estimates.learned.models import model_hash
 from ..io import read_image
 from ..io.formats import format_of
 from ..multiscale import Observation
@@ -80,6 +81,14 @@ def _measure(truth: np.ndarray, counts: torch.Tensor, config: Config, checkpoint
     }
 
 
+def _run_name(counts: torch.Tensor, config: Config) -> str:
+    """The settings leave defaults out, so only its weights tell a learned run from another."""
+    parts = [config.model_dump_json(exclude_defaults=True)]
+    if config.objective.kind == "learned":
+        parts.append(model_hash(config.objective.model_file))
+    return digest(counts, *parts)[:24]
+
+
 def run_all(experiment: Experiment, report: Callable[[Run], object] = print) -> list[Run]:
     """Draw by draw, so that an experiment cut short is still complete for its first draws."""
     configs, images = experiment.configs(), clean_images(experiment)
@@ -88,8 +97,7 @@ def run_all(experiment: Experiment, report: Callable[[Run], object] = print) -> 
         random = np.random.default_rng([experiment.seed, zlib.crc32(image.encode()), draw])
         counts = torch.from_numpy(random.poisson(truth))
         for method, config in configs.items():
-            key = digest(counts, config.model_dump_json(exclude_defaults=True))[:24]
-            path = Path(experiment.output, "runs", f"{key}.json")
+            path = Path(experiment.output, "runs", f"{_run_name(counts, config)}.json")
             run = None
             with suppress(FileNotFoundError):
                 run = json.loads(path.read_text())
@@ -98,6 +106,8 @@ def run_all(experiment: Experiment, report: Callable[[Run], object] = print) -> 
                 run = {"version": _RUN_VERSION, **_measure(truth, counts, config, checkpoint)}
                 write_text(path, json.dumps(run))
                 checkpoint.unlink(missing_ok=True)
+            if run["version"] > _RUN_VERSION:
+                raise InputError(f"{path} is from a later release: upgrade poisson_alm")
             runs.append({**run, "image": image, "draw": draw, "method": method})
             report(runs[-1])
     return runs

@@ -1,14 +1,22 @@
 """What users stored with each release opens whole."""
 
+import csv
 import json
 import shutil
 
 import numpy as np
 import pytest
 import torch
-from commands import ROOT
+from commands import ROOT, run
 
 import poisson_alm as pa
+from poisson_alm.estimates.learned.models import read_model
+from poisson_alm.experiments.report import averages
+from poisson_alm.experiments.runs import run_all
+from poisson_alm.experiments.settings import Experiment
+from poisson_alm.training.loop import Schedule, Training
+from poisson_alm.training.losses import supervised_loss
+from poisson_alm.training.simulation import Simulation
 
 SCALES = {"constraints": {"scales": "1-8"}}
 CAMERA = {**SCALES, "detector": {"gain": 2.0, "offset": 100.0, "read_noise": 3.0}}
@@ -31,6 +39,24 @@ def second(tmp_path):
 
 def batch(path):
     return torch.from_numpy(np.load(path).astype(np.float32))[None, None]
+
+
+def from_outline(path):
+    """Write the torch file whose tensors `path` gives as "dtype 3x4", filled with 1 / 64."""
+
+    def filled(value):
+        if isinstance(value, dict):
+            return {int(k) if k.isdigit() else k: filled(v) for k, v in value.items()}
+        if isinstance(value, list):
+            return [filled(item) for item in value]
+        if isinstance(value, str) and value.startswith("float"):
+            dtype, _, shape = value.partition(" ")
+            sizes = [int(size) for size in shape.split("x") if size]
+            return torch.full(sizes, 1 / 64, dtype=getattr(torch, dtype))
+        return value
+
+    torch.save(filled(json.loads(path.read_text())), target := path.with_suffix(".pt"))
+    return target
 
 
 @pytest.mark.parametrize(
@@ -110,3 +136,49 @@ def test_an_audit_report_keeps_the_keys_of_its_version(first, second):
     assert (report["version"], report.keys()) == (stored["version"], stored.keys())
     assert (report["passed"], report["violated"]) == (stored["passed"], stored["violated"])
     assert report["regions"][0].keys() == stored["regions"][0].keys()
+
+
+def test_a_module_of_the_second_release_keeps_its_settings(second):
+    expected = pa.load_config({"base": "best", **CAMERA, "stack": {"along": 1}})
+    module = pa.PoissonDenoiser("smooth")
+    module.load_state_dict(torch.load(second / "state_dict.pt", weights_only=True))
+    pickled = torch.load(second / "module.pickle", weights_only=False)
+    assert module.config == pickled.config == expected
+    assert pickled(torch.full((1, 2, 8, 8), 120.0)).isfinite().all()
+
+
+def test_a_table_of_features_is_known_as_ours_and_keeps_its_columns(second):
+    def rows():
+        with (second / "features.csv").open(newline="") as file:
+            return list(csv.DictReader(file))
+
+    (stored,) = rows()
+    assert run("measure", second / "spot.npy", second / "features.csv", "--gain", 1).exit_code == 0
+    (row,) = rows()
+    assert list(row)[:10] == list(stored)[:10] and row.keys() >= stored.keys()
+    for name in ("label", "y", "x", "flux", "low", "high"):
+        assert float(row[name]) == pytest.approx(float(stored[name]), rel=0.05)
+
+
+def test_a_model_and_a_training_checkpoint_of_version_1_fit_the_network(second):
+    network = read_model(from_outline(second / "model.json"))
+    assert all((weights == 1 / 64).all() for weights in network.parameters())
+    parts = (Simulation(None, 1024, 0.5, 0), supervised_loss, Schedule(2, 1e9, 0.005))
+    training = Training(network, *parts, from_outline(second / "training.json"))
+    assert training.step == 1
+    training.fit()
+    assert training.step == 2
+
+
+def test_an_experiment_takes_up_a_stored_run_and_refuses_a_later_one(second):
+    settings = {"sample_size": 8, "draws": 1, "methods": ("smooth",), "settings": SCALES}
+    experiment = Experiment(output=str(second), **settings)
+    fresh = run_all(experiment, lambda run: None)
+    stored = json.loads((second / "experiment_run.json").read_text())
+    for path in (second / "runs").iterdir():
+        path.write_text(json.dumps(stored))
+    runs = run_all(experiment, lambda run: None)
+    assert runs[0].keys() == fresh[0].keys() and averages(runs)[0]["psnr"] == stored["psnr"]
+    path.write_text(json.dumps(stored | {"version": 2}))
+    with pytest.raises(pa.InputError, match="later release"):
+        run_all(experiment, lambda run: None)
