@@ -21,7 +21,7 @@ class PoissonDenoiser(nn.Module):
     Args:
         config: a preset's name, a YAML file, a nested dict or a `Config`.
         objective: a convex module, in place of the config's objective.
-        estimate: a network whose output is repaired, in place of the non-local estimate.
+        estimate: a network whose output is repaired, in place of the config's estimate.
     """
 
     def __init__(
