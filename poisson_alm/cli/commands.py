@@ -10,6 +10,7 @@ from typer import Argument, Option
 from .. import __version__
 from ..config import Config
 from ..errors import InputError
+from .first_run import compile_side_by_side
 from .options import (
     AlongOption,
     Candidate,
@@ -126,6 +127,8 @@ def _folder(run: "FolderRun", workers: int, scheduler: str | None, html: bool, r
 
     if len(run.todo) < len(run.tasks):
         say(f"{len(run.tasks) - len(run.todo):,} of {len(run.tasks):,} images are already done")
+    if run.todo and workers == 1 and not scheduler:
+        compile_side_by_side(run.config)
     with progress_bar("files") as bar:
         task = bar.add_task("", total=len(run.todo))
         entries = run.run(workers, scheduler, lambda text: say(text, ERR, "yellow"))
@@ -242,6 +245,8 @@ def _one_file(
         listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
         say(f"{source.name} has {len(names):,} images ({listed}); input.image would choose one")
     picture = preview_path(target, preview)
+    if not (candidate or scheduler):
+        compile_side_by_side(config)
     with progress_bar("planes") as bar, ExitStack() as stack:
         task = bar.add_task("", total=None)
         from ..batch.files import process_file

@@ -1,9 +1,13 @@
 """The line that explains a first run's wait."""
 
 import logging
+import os
+import sys
 
 import numba
+import numpy as np
 import pytest
+from commands import start
 
 from poisson_alm import _kernels
 from poisson_alm.cli import printing
@@ -22,3 +26,12 @@ def test_the_command_explains_once_that_our_kernels_compile(module, lines, monke
         assert (compiled(1), compiled(0.5)) == (1, 0.5)
     assert len(said) == lines and all("later runs skip this wait" in text for text in said)
     assert not logging.getLogger("poisson_alm").handlers
+
+
+@pytest.mark.skipif(sys.platform != "linux" or os.cpu_count() < 2, reason="needs a second core")
+def test_a_second_process_compiles_what_a_larger_image_will_need(tmp_path):
+    np.save(source := tmp_path / "tiny.npy", np.random.default_rng(0).poisson(9, (16, 16)))
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), "2")
+    environment = os.environ | threads | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert start("denoise", source, tmp_path / "out.npy", env=environment).wait() == 0
+    assert list(tmp_path.rglob("*._ridge-*")) and list(tmp_path.rglob("*._scan_band-*"))

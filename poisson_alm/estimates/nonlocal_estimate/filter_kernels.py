@@ -4,14 +4,17 @@ Images carry one vector of padding on the right. `totals` gets the windowed, wei
 and `weights` each patch's weight at its corner.
 """
 
+from pathlib import Path
+from typing import Any, cast
+
 import numpy as np
 
-from ..._kernels import finite_kernel
+from ..._kernels import finite_helper, finite_kernel, lean_finite_kernel
 from .filters import RIDGE_FLOOR
-from .simd import LANES, aligned_zeros, fma, invert, load, multiply, splat, store
+from .simd import LANES, aligned_zeros, fma, invert, load, multiply, padded, splat, store
 
 
-@finite_kernel
+@finite_helper
 def _gather(image: np.ndarray, corners: np.ndarray, patch: int, out: np.ndarray) -> None:
     """Each row of a patch overwrites the excess of the one before; `out` has a spare row."""
     for i in range(len(out) - 1):
@@ -21,7 +24,7 @@ def _gather(image: np.ndarray, corners: np.ndarray, patch: int, out: np.ndarray)
         store(out, i, patch * patch, splat(0.0))
 
 
-@finite_kernel
+@finite_helper
 def _scatter(
     patches: np.ndarray,
     each: np.ndarray,
@@ -97,7 +100,7 @@ def collaborative(
         _scatter(room, each, corners, window, totals, weights)
 
 
-@finite_kernel
+@finite_helper
 def _centre_and_transpose(patches: np.ndarray, transposed: np.ndarray) -> None:
     size = len(patches)
     for j in range(0, patches.shape[1], LANES):
@@ -111,7 +114,7 @@ def _centre_and_transpose(patches: np.ndarray, transposed: np.ndarray) -> None:
             transposed[j, i] = patches[i, j]
 
 
-@finite_kernel
+@finite_helper
 def _mixing_from_inverse(matrix: np.ndarray, rows: np.ndarray, each: np.ndarray) -> None:
     """In place. `rows` holds the variances, D, and room for the inverse's sums and the identity."""
     size, one = len(matrix), splat(1.0)
@@ -141,7 +144,6 @@ def _mixing_from_inverse(matrix: np.ndarray, rows: np.ndarray, each: np.ndarray)
         each[i] = 1 / remaining
 
 
-@finite_kernel
 def ridge(
     data: np.ndarray,
     pilot: np.ndarray,
@@ -154,16 +156,30 @@ def ridge(
     strength: float,
     loading: float,
 ) -> None:
-    patch = len(window)
-    pixels = patch * patch
-    width = -(-pixels // LANES) * LANES
-    room, result = aligned_zeros(size + 1, width), aligned_zeros(size + 1, width)
-    patches, mixed = room[:size], result[:size]
-    transposed, matrix = aligned_zeros(pixels, size), aligned_zeros(size, size)
-    scratch, rows = aligned_zeros(8, size), aligned_zeros(5, 2 * size)
+    pixels = len(window) ** 2
+    room, result = (aligned_zeros(size + 1, padded(pixels)) for _ in range(2))
+    shapes = ((pixels, size), (size, size), (8, size), (5, 2 * size))
+    matrices = (room, room[:size], result, result[:size], *(aligned_zeros(*s) for s in shapes))
+    planes, each = (data, pilot, variance, totals, weights), np.empty(size, np.float32)
+    _ridge(planes, groups, window, matrices, each, strength, loading)
+
+
+@lean_finite_kernel
+def _ridge(
+    planes: tuple[np.ndarray, ...],
+    groups: np.ndarray,
+    window: np.ndarray,
+    matrices: tuple[np.ndarray, ...],
+    each: np.ndarray,
+    strength: float,
+    loading: float,
+) -> None:
+    data, pilot, variance, totals, weights = planes
+    room, patches, result, mixed, transposed, matrix, scratch, rows = matrices
+    patch, size, pixels = len(window), len(each), len(transposed)
     rows[3, size] = 1
-    each = np.empty(size, np.float32)
-    for corners in groups:
+    for number in range(len(groups)):
+        corners = groups[number]
         _gather(pilot, corners, patch, room)
         _centre_and_transpose(patches, transposed)
         multiply(patches, transposed, matrix)
@@ -179,3 +195,9 @@ def ridge(
         _gather(data, corners, patch, room)
         multiply(matrix, patches, mixed)
         _scatter(result, each, corners, window, totals, weights)
+
+
+def is_uncached() -> bool:
+    """Whether Numba has a cache that `ridge` could go to, and it is not there yet."""
+    folder = cast(Any, _ridge).stats.cache_path
+    return bool(folder) and not any(Path(folder).glob("*._ridge-*"))

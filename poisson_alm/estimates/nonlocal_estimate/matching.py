@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._kernels import finite_kernel, has_kernels
+from ..._kernels import finite_helper, has_kernels, lean_finite_kernel
 from .simd import LANES, aligned_zeros, fma, load, splat, store
 
 # Candidates lie within this many pixels; one row of the window is three vectors.
@@ -41,7 +41,7 @@ def match(
     floor = int(np.float32(alike * patch**2).view(np.int32))
     if has_kernels(guide):
         arrays = (surround.numpy(), rows.numpy(), columns.numpy())
-        ranks = torch.from_numpy(_nearest(*arrays, _RANK, patch, group, reach, floor))
+        ranks = torch.from_numpy(_nearest(*arrays, patch, group, reach, floor))
     else:
         ranks = _nearest_torch(surround, rows, columns, patch, group, reach, floor)
     shifts = torch.from_numpy(_SHIFTS)
@@ -76,10 +76,10 @@ def _nearest_torch(
     return nearest & (1 << _INDEX_BITS) - 1
 
 
-@finite_kernel
-def _smallest(keys: np.ndarray, count: int, kept: np.ndarray, out: np.ndarray) -> None:
-    """The `count` smallest of distinct non-negative keys, in order, with few branches."""
-    low, high = np.int32(0), _NEVER
+@finite_helper
+def _smallest(keys: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with the smallest of distinct non-negative keys, in order, with few branches."""
+    low, high, count = np.int32(0), _NEVER, len(out)
     while high - low > 1:  # bisect until few keys are left
         middle, below = np.int32(low + (high - low) // 2), np.int32(0)
         for i in range(len(keys)):
@@ -95,8 +95,8 @@ def _smallest(keys: np.ndarray, count: int, kept: np.ndarray, out: np.ndarray) -
         kept[found] = keys[i]
         found += np.uint64(keys[i] < high)
     span = (np.int64(found) + 31) // 32 * 32
-    kept[found:span] = _NEVER
-    out[:] = 0
+    for i in range(np.int64(found), span):
+        kept[i] = _NEVER
     for i in range(found):
         key, place = kept[i], np.int32(0)
         for j in range(span):
@@ -105,30 +105,41 @@ def _smallest(keys: np.ndarray, count: int, kept: np.ndarray, out: np.ndarray) -
             out[place] = key & (1 << _INDEX_BITS) - 1
 
 
-@finite_kernel
 def _nearest(
     surround: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    rank: np.ndarray,
     patch: int,
     group: int,
     reach: int,
     floor: int,
 ) -> np.ndarray:
-    height, width = surround.shape[0] - 2 * REACH, surround.shape[1] - _WINDOW
-    first, span = columns[0], columns[-1] + patch - columns[0]
-    strips = aligned_zeros(span, _WINDOW)
-    distances = aligned_zeros(len(columns), _WINDOW * _WINDOW)
-    bits, order = distances.view(np.int32), rank.reshape(-1)
-    keys, kept = np.empty(_WINDOW * _WINDOW, np.int32), np.empty(_WINDOW * _WINDOW + 32, np.int32)
-    barred = np.zeros((len(columns), _WINDOW * _WINDOW), np.int32)
-    for c in range(len(columns)):
-        for lane in range(_WINDOW):
-            dx = lane - REACH
-            if abs(dx) > reach or not 0 <= columns[c] + dx <= width - patch:
-                barred[c, lane::_WINDOW] = _NEVER
-    result = np.empty((len(rows) * len(columns), group), np.int32)
+    shifts, last = np.arange(_WINDOW) - REACH, surround.shape[1] - _WINDOW - patch
+    left = columns[:, None] + shifts
+    outside = (np.abs(shifts) > reach) | (left < 0) | (left > last)
+    order = _RANK.ravel() | np.tile(outside * _NEVER, _WINDOW)
+    strips = aligned_zeros(int(columns[-1] - columns[0]) + patch, _WINDOW)
+    distances = aligned_zeros(len(columns), _WINDOW**2)
+    keys, kept = np.empty((2, _WINDOW**2 + 32), np.int32)
+    result = np.zeros((len(rows) * len(columns), group), np.int32)
+    work = (strips, distances, distances.view(np.int32), order, keys, kept)
+    _search(surround, rows, columns, work, (patch, reach, floor), result)
+    return result
+
+
+@lean_finite_kernel
+def _search(
+    surround: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    work: tuple[np.ndarray, ...],
+    settings: tuple[int, int, int],
+    result: np.ndarray,
+) -> None:
+    """`order` holds each candidate's rank, and bars those that lie beyond the sides."""
+    strips, distances, bits, order, keys, kept = work
+    patch, reach, floor = settings
+    height, first, span = surround.shape[0] - 2 * REACH, columns[0], len(strips)
     least = np.int32(floor)
     one, minus = splat(1.0), splat(-1.0)
     for r in range(len(rows)):
@@ -155,9 +166,8 @@ def _nearest(
                     store(distances, c, (dy + REACH) * _WINDOW + lane, total)
         start, count = (lowest + REACH) * _WINDOW, (highest - lowest + 1) * _WINDOW
         for c in range(len(columns)):
-            value, place, bar = bits[c, start:], order[start:], barred[c, start:]
+            value, place = bits[c, start:], order[c, start:]
             for i in range(count):
                 distance = value[i] if value[i] > least else least
-                keys[i] = (distance & np.int32(-1 << _INDEX_BITS)) | place[i] | bar[i]
-            _smallest(keys[:count], group, kept, result[r * len(columns) + c])
-    return result
+                keys[i] = (distance & np.int32(-1 << _INDEX_BITS)) | place[i]
+            _smallest(keys[:count], kept, result[r * len(columns) + c])

@@ -12,7 +12,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from ..._kernels import finite_kernel
+from ..._kernels import finite_helper
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -89,15 +89,15 @@ def padded(length: int) -> int:
     return -(-length // LANES) * LANES
 
 
-@finite_kernel
+@extending.register_jitable
 def aligned_zeros(rows: int, columns: int) -> np.ndarray:
-    """A float32 matrix that starts on a cache line."""
+    """A float32 matrix that starts on a cache line, in a kernel or outside one."""
     room = np.zeros(rows * columns + LANES, np.float32)
     skip = -np.int64(room.ctypes.data // 4) % LANES
     return room[skip : skip + rows * columns].reshape(rows, columns)
 
 
-@finite_kernel
+@finite_helper
 def multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     """out = a @ b, for rows in multiples of 8 and columns in whole vectors."""
     for j in range(0, out.shape[1], LANES):
@@ -124,7 +124,7 @@ def multiply(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
             store(out, i + 7, j, c7)
 
 
-@finite_kernel
+@finite_helper
 def invert(a: np.ndarray, scratch: np.ndarray) -> None:
     """Invert a positive definite matrix in place, by Gauss-Jordan steps on four rows at a time.
 
