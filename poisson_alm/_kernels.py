@@ -123,6 +123,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
 
 
+def band_height(height: int, width: int) -> int:
+    """The rows in each piece of a pass over an image that is repeated many times.
+
+    A small image is one piece, because waking a thread would cost what it saves.
+    """
+    pairs = min(height // 256, height * width // 2**17)
+    return -(-height // max(2 * pairs, 1))
+
+
 def in_threads(work: Callable[[Piece], Value], pieces: Iterable[Piece]) -> list[Value]:
     """`[work(piece) for piece in pieces]`, shared between the caller and the pool."""
     todo = list(enumerate(pieces))[::-1]

@@ -36,10 +36,12 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
 
     The run has converged when (f(best) - lower_bound) / f(best) is at most `tolerance`. An
     objective that is no `SplitObjective` has no lower bound: its run has converged when f has
-    stopped changing by that share, and restoring feasibility costs no more.
+    stopped changing by that share, and restoring feasibility costs no more. A run that
+    only makes a start for another sets `wants_bound` to False, and skips step 2.
     """
 
     inequalities: WorkingSet
+    wants_bound = True
 
     def __init__(
         self,
@@ -93,7 +95,7 @@ class WorkingSetLoss(AugmentedLagrangianLoss):
         figures = {}
         if not self.converged:
             g = g - rows.margin
-            raised = self._raise_bound(x, active, g)
+            raised = self.wants_bound and self._raise_bound(x, active, g)
             found = self.feasible.scan(x)
             active = self._revise(found.worst, active, g)
             self._set_margin(x, active, value, trusted=raised)

@@ -1,4 +1,4 @@
-"""CPU kernels of one primal-dual step; `primal_dual._iterate` is their plain form."""
+"""CPU kernels of one primal-dual step; `stepping.plain_steps` is their plain form."""
 
 import numpy as np
 
@@ -63,6 +63,8 @@ def step_pixels(
 @lean_kernel
 def step_rows(
     relaxation: float,
+    chosen: np.ndarray,
+    awake: np.ndarray,
     weights: np.ndarray,
     sign: np.ndarray,
     keep: np.ndarray,
@@ -72,9 +74,15 @@ def step_rows(
     at: np.ndarray,
     table: np.ndarray,
     corners: np.ndarray,
-) -> None:
-    """Step each row's multiplier, and add it to the corners of its boxes."""
-    for i in range(len(weights)):
+) -> int:
+    """Step each chosen row's multiplier, and add it to the corners of its boxes.
+
+    The rows whose multiplier is not 0 are counted, and listed in `awake`, which `chosen` may
+    be a part of.
+    """
+    count = 0
+    for place in range(len(chosen)):
+        i = chosen[place]
         total = 0.0
         for b in range(starts[i], starts[i + 1]):
             total += (table[at[b, 3]] - table[at[b, 2]]) - (table[at[b, 1]] - table[at[b, 0]])
@@ -82,8 +90,11 @@ def step_rows(
         w = weights[i] + relaxation * (moved * (moved * sign[i] > 0) - weights[i])
         weights[i] = w
         if w != 0:
+            awake[count] = i
+            count += 1
             for b in range(starts[i], starts[i + 1]):
                 corners[at[b, 0]] += w
                 corners[at[b, 1]] -= w
                 corners[at[b, 2]] -= w
                 corners[at[b, 3]] += w
+    return count

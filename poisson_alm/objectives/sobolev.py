@@ -70,7 +70,7 @@ class Sobolev(SplitObjective):
         weights = self._weights(noise)
         if weights.max() < _NEARLY_FLAT:
             # More steps than a projection takes: each review also costs Fourier transforms.
-            return replace(quadratic_metric(noise, float(weights.mean())), steps=40)
+            return replace(quadratic_metric(noise, float(weights.mean())), steps=40, rest=3)
         guess = 2 * (1 + (max(noise.shape) / 2) ** 2) ** self.theta
         scale = torch.full_like(noise, 1 / guess)
         return Metric(scale, load=1.0, strength=1.0, falloff=0.25, steps=100, adaptive=True)

@@ -27,6 +27,7 @@ class Metric:
         steps: primal-dual steps between two scans.
         adaptive: `scale` is one value, a guess, which the solver corrects as it goes.
         averaged: without curvature the iterates circle the solution, so their mean is taken.
+        rest: steps that a row with a zero multiplier sits out after each one that it takes.
     """
 
     scale: Tensor
@@ -37,6 +38,7 @@ class Metric:
     curvature: Tensor | float = 0.0
     adaptive: bool = False
     averaged: bool = False
+    rest: int = 0
 
 
 class Dual(NamedTuple):

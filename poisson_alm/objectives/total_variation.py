@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._kernels import finite_kernel, has_kernels
-from .splitting import Dual, Metric, NormObjective
+from .._kernels import band_height, finite_kernel, has_kernels, in_threads
+from .splitting import Ascent, Dual, Metric, NormObjective
 
 
 class TotalVariation(NormObjective):
@@ -45,7 +45,7 @@ class TotalVariation(NormObjective):
         # A nearly flat image needs short steps, and one of high contrast long ones.
         contrast = (image.var(correction=0) / noise.square().mean()).sqrt().clamp(1e-3, 100)
         scale = noise * contrast**0.35 / 2.5
-        return Metric(scale, load=4.0, strength=1.0, falloff=0.5, steps=80, averaged=True)
+        return Metric(scale, load=4.0, strength=1.0, falloff=0.5, steps=80, averaged=True, rest=3)
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
         y = image.new_zeros((2, *image.shape)) if variable is None else variable.clone()
@@ -59,19 +59,40 @@ class TotalVariation(NormObjective):
 
         if not has_kernels(image):
             return Dual(y, pull, ascend)
-        arrays = (y.numpy(), steps.numpy(), pull.numpy())
-        return Dual(y, pull, lambda image, relaxation: _ascend(image.numpy(), relaxation, *arrays))
+        return Dual(y, pull, _in_bands(y.numpy(), steps.float().numpy(), pull.numpy()))
+
+
+def _in_bands(y: np.ndarray, steps: np.ndarray, pull: np.ndarray) -> Ascent:
+    tall = band_height(*pull.shape)
+    tops, planes = range(0, len(pull), tall), (y[0], y[1], steps, pull)
+    bands = {top: [plane[top : top + tall] for plane in planes] for top in tops}
+
+    def ascend(extrapolated: Tensor, relaxation: float) -> None:
+        image = extrapolated.numpy()
+        if len(tops) == 1:
+            _ascend(image, relaxation, *planes)
+        else:
+            in_threads(lambda top: _ascend(image[top:], relaxation, *bands[top]), tops)
+            pull[tall::tall] += y[0, tall - 1 : -1 : tall]
+
+    return ascend
 
 
 @finite_kernel
 def _ascend(
-    image: np.ndarray, relaxation: float, y: np.ndarray, steps: np.ndarray, pull: np.ndarray
+    image: np.ndarray,
+    relaxation: float,
+    downs: np.ndarray,
+    rights: np.ndarray,
+    steps: np.ndarray,
+    pull: np.ndarray,
 ) -> None:
-    height, width = image.shape
+    """One band. `image` goes on below it, and the pull from the band above is left out."""
+    height, width = pull.shape
     across = np.zeros(width)
     for row in range(height):
-        here, below = image[row], image[min(row + 1, height - 1)]
-        down, right, step, out = y[0, row], y[1, row], steps[row], pull[row]
+        here, below = image[row], image[min(row + 1, len(image) - 1)]
+        down, right, step, out = downs[row], rights[row], steps[row], pull[row]
         for x in range(width - 1):
             across[x] = here[x + 1] - here[x]
         for x in range(width):
@@ -80,7 +101,7 @@ def _ascend(
             shrink = np.float32(1) / np.sqrt(np.float32(max(a * a + b * b, 1.0)))
             down[x] += relaxation * (a * shrink - down[x])
             right[x] += relaxation * (b * shrink - right[x])
-        above, weight = y[0, max(row - 1, 0)], 1.0 if row else 0.0
+        above, weight = downs[max(row - 1, 0)], 1.0 if row else 0.0
         out[0] = weight * above[0] - down[0] - right[0]
         for x in range(width - 1):
             out[x + 1] = weight * above[x + 1] - down[x + 1] - right[x + 1] + right[x]

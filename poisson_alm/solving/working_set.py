@@ -71,6 +71,7 @@ def _prepared(
     coarsens = isinstance(objective, SplitObjective) and objective.coarsens
     if start is None and coarsens and (coarse := binned(feasible)):
         loss, image = _prepared(objective, coarse, 1e-3 * tolerance)  # too tight to certify
+        loss.wants_bound = False
         solver, penalty = _solver(objective, None)
         settings = ALMSettings(penalty=penalty, max_iterations=_COARSE_ITERATIONS)
         trainer = ALMTrainer(loss, image, solver, _in_units_of(loss, settings), problem_id="coarse")
