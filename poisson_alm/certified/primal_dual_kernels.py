@@ -70,7 +70,7 @@ def step_rows(
     keep: np.ndarray,
     step: np.ndarray,
     shift: np.ndarray,
-    starts: np.ndarray,
+    starts: np.ndarray | None,
     at: np.ndarray,
     table: np.ndarray,
     corners: np.ndarray,
@@ -78,23 +78,23 @@ def step_rows(
     """Step each chosen row's multiplier, and add it to the corners of its boxes.
 
     The rows whose multiplier is not 0 are counted, and listed in `awake`, which `chosen` may
-    be a part of.
+    be a part of. `starts` is None if each row is one box.
     """
     count = 0
-    for place in range(len(chosen)):
-        i = chosen[place]
-        total = 0.0
-        for b in range(starts[i], starts[i + 1]):
+    for place in range(len(chosen)):  # without a branch on the multiplier, which is hard to predict
+        i, total = chosen[place], 0.0
+        for b in range(i, i + 1) if starts is None else range(starts[i], starts[i + 1]):
             total += (table[at[b, 3]] - table[at[b, 2]]) - (table[at[b, 1]] - table[at[b, 0]])
         moved = keep[i] * weights[i] + step[i] * total + shift[i]
-        w = weights[i] + relaxation * (moved * (moved * sign[i] > 0) - weights[i])
-        weights[i] = w
-        if w != 0:
-            awake[count] = i
-            count += 1
-            for b in range(starts[i], starts[i + 1]):
-                corners[at[b, 0]] += w
-                corners[at[b, 1]] -= w
-                corners[at[b, 2]] -= w
-                corners[at[b, 3]] += w
+        w = weights[i] + relaxation * (max(moved * sign[i], 0.0) * sign[i] - weights[i])
+        weights[i], awake[count] = w, i
+        count += w != 0
+    for place in range(count):
+        i = awake[place]
+        w = weights[i]
+        for b in range(i, i + 1) if starts is None else range(starts[i], starts[i + 1]):
+            corners[at[b, 0]] += w
+            corners[at[b, 1]] -= w
+            corners[at[b, 2]] -= w
+            corners[at[b, 3]] += w
     return count

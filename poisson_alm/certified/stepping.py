@@ -121,7 +121,7 @@ def kernel_steps(loss: WorkingSetLoss, steps: Steps, dual: Dual, u: Tensor, w: T
 
 def _cut(
     rows: WorkingSet, tall: int, bands: int
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+) -> tuple[np.ndarray | None, np.ndarray, list[np.ndarray]]:
     """`rows.starts` and `rows.corners` for boxes cut at the bands' edges, and groups of rows.
 
     The bands' tables are stacked, each with one more line than its band. There is a group for
@@ -130,7 +130,7 @@ def _cut(
     """
     starts, at = rows.starts.numpy(), rows.corners.numpy()
     if bands == 1:
-        return starts.view(np.uint64), at.view(np.uint64), [np.arange(len(rows), dtype=np.uint64)]
+        return None if len(at) == len(rows) else starts, at.view(np.uint64), [np.arange(len(rows))]
     stride = rows.regions.size[1] + 1
     top, bottom = at[:, 0] // stride, at[:, 2] // stride
     first, last = top // tall, (bottom - 1) // tall
@@ -143,5 +143,5 @@ def _cut(
     at[:, 2:] += ((band + np.minimum((band + 1) * tall - bottom[box], 0)) * stride)[:, None]
     home = np.minimum.reduceat(first, starts[:-1])
     home[home != np.maximum.reduceat(last, starts[:-1])] = bands
-    groups = [np.flatnonzero(home == group).view(np.uint64) for group in range(bands + 1)]
-    return ends[starts].view(np.uint64), at.view(np.uint64), groups
+    groups = [np.flatnonzero(home == group) for group in range(bands + 1)]
+    return ends[starts], at.view(np.uint64), groups

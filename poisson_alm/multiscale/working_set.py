@@ -129,16 +129,22 @@ class WorkingSet(nn.Module):
         regions, (scale, top, left, sign) = self.regions, rows.T.contiguous()
         self.rows, self.sign = rows, sign.double()
         self.pixels = lookup(regions.pixels, scale)
-        sizes = lookup(np.diff(regions.box_starts), scale)
-        self.starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
-        self.owner = owner = torch.repeat_interleave(sizes)
-        box = (lookup(regions.box_starts, scale) - self.starts[:-1]).index_select(0, owner)
-        box += torch.arange(len(owner), device=rows.device)
         stride, (y, x, height, width) = regions.size[1] + 1, regions.boxes.T
+        place = top * stride + left
+        if len(regions.boxes) == len(regions.footprints):  # one box each
+            self.starts = torch.arange(len(rows) + 1, device=rows.device)
+            self.owner, box = self.starts[:-1], scale
+        else:
+            sizes = lookup(np.diff(regions.box_starts), scale)
+            self.starts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+            self.owner = owner = torch.repeat_interleave(sizes)
+            box = (lookup(regions.box_starts, scale) - self.starts[:-1]).index_select(0, owner)
+            box += torch.arange(len(owner), device=rows.device)
+            place = place.index_select(0, owner)
         first, down = y * stride + x, height * stride
         offsets = np.stack([first, first + width, first + down, first + down + width], axis=1)
         # Each box's four indices into the flat summed-area table.
-        self.corners = lookup(offsets, box) + (top * stride + left).index_select(0, owner)[:, None]
+        self.corners = lookup(offsets, box).add_(place[:, None])
         self.counts, self.variance = self.observation.sums(self._read)
         self.bound = torch.full_like(self.counts, torch.nan) if known_bound is None else known_bound
         new = self.bound.isnan().nonzero().flatten()
