@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -93,7 +93,8 @@ def kernel_steps(loss: WorkingSetLoss, steps: Steps, dual: Dual, u: Tensor, w: T
     bands = [pixel_arrays(band, top) for band, top in enumerate(tops)]
     starts, at, groups = _cut(rows, tall, len(bands))
     per_row = (w, rows.sign, steps.row_keep, steps.row_step, steps.row_shift)
-    row_arrays = (*(t.numpy() for t in per_row), starts, at, table.ravel(), corners.ravel())
+    row_arrays: list[Any] = [t.numpy() for t in per_row]
+    row_arrays += [starts, at, table.ravel(), corners.ravel()]
     awake, lists = list(groups), [np.empty_like(group) for group in groups]
 
     def step(relaxation: float, everyone: bool, group: int) -> None:
