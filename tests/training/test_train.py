@@ -87,6 +87,9 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
 def test_training_on_noisy_images_alone_lowers_the_true_error(by_steps, tmp_path):
     network = read_model(SHIPPED_MODEL)
     network.head.weight.data *= 0.3
+    network.head.weight.data[:4] += 0.1 * torch.randn(
+        4, 48, 1, 1, generator=torch.Generator().manual_seed(0)
+    )
     save_model(network, start := tmp_path / "poor.pt")
     truth = 10 * samples.cells(96)
     counts, config = reference.draw(np.stack([truth] * 2)), {"objective": {"model": start}}

@@ -41,8 +41,6 @@ def learned_estimates(
         found = network_images([observations[place] for place in run], network, config.thorough)
         for place, image in zip(run, found, strict=True):
             if place in wanted:
-                if config.thorough and len(run) == 1:
-                    image = _with_nonlocal(observations[place], image)
                 images[place] = with_flux(observations[place], image)
     return [images[place] for place in wanted]
 
@@ -64,7 +62,12 @@ def network_images(
         planes = with_spectra(signal, front.lerp_(side, _side_share(signal, front, side)))
     planes = with_bins(signal, planes, run)
     if len(observations) == 1:
-        planes = with_judged_spots(signal, with_patches(signal, planes))
+        planes = with_patches(signal, planes)
+        if thorough:
+            from ..nonlocal_estimate import nonlocal_estimate
+
+            planes = _with_other(signal, planes, nonlocal_estimate(observations[0]) * exposures[0])
+        planes = with_judged_spots(signal, planes)
     return [
         _counts_where_untrained(observation, plane.double() / exposure)
         for observation, plane, exposure in zip(observations, planes[0], exposures, strict=True)
@@ -91,10 +94,8 @@ def _counts_where_untrained(observation: Observation, image: Tensor) -> Tensor:
     return image.lerp(observation.image_for(observation.counts), share)
 
 
-def _with_nonlocal(observation: Observation, image: Tensor) -> Tensor:
+def _with_other(signal: Signal, image: Tensor, other: Tensor) -> Tensor:
     """The two estimates make different errors. In the dark, patches draw spots and get no say."""
-    from ..nonlocal_estimate import nonlocal_estimate
-
-    light = blur(observation.expose(image), 1, 2).clamp(min=0)
-    variance = image.square() / observation.expose(image).clamp(min=1e-3)
-    return blended(image, nonlocal_estimate(observation), 0.3 * light / (light + 0.1), variance)
+    light = blur(image, 1, 2).relu()
+    variance = image.relu() + signal.variance
+    return blended(image, other.to(image).view_as(image), 0.3 * light / (light + 0.1), variance)
