@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._kernels import in_threads
 from .signal import Signal, blur
 
 _SHARE, _FADING = 0.8, 12.0  # of the binned estimate, and the count of a bin at which it fades
@@ -14,22 +15,28 @@ _LEVELS = 3
 _SMALLEST = 48  # pixels on a side, before binning
 
 
-def _binned(values: Tensor) -> Tensor:
-    return F.avg_pool2d(values, 2, ceil_mode=True, divisor_override=1)
+def _binned(signal: Signal) -> Signal:
+    sums = signal.each(lambda part: F.avg_pool2d(part, 2, ceil_mode=True, divisor_override=1))
+    return sums._replace(weight=sums.weight / 4)
 
 
-def with_bins(
-    signal: Signal, image: Tensor, estimator: Callable[[Signal], Tensor], levels: int = _LEVELS
-) -> Tensor:
-    """Move the image's low frequencies towards an estimate from sums of 2 x 2 pixels."""
-    height, width = image.shape[-2:]
-    light = image.relu()
-    clarity = light.square() / (light + signal.variance + 1e-9)
-    if not levels or min(height, width) < _SMALLEST or clarity[..., ::4, ::4].median() > _DIM:
-        return image
-    photons, weight, variance = signal.each(_binned)
-    sums = Signal(photons, weight / 4, variance)
-    coarse = with_bins(sums, estimator(sums), estimator, levels - 1)
+def with_bins(signal: Signal, image: Tensor, estimator: Callable[[Signal], Tensor]) -> Tensor:
+    """Move the image's low frequencies towards estimates from sums of 2 x 2 pixels and more."""
+    light = image[..., ::4, ::4].relu()
+    clarity = float((light.square() / (light + signal.variance[..., ::4, ::4] + 1e-9)).median())
+    levels = [signal]
+    for level in range(_LEVELS):
+        if min(levels[-1].photons.shape[-2:]) >= _SMALLEST and clarity * 4**level <= _DIM:
+            levels.append(_binned(levels[-1]))
+    images = [image, *in_threads(estimator, levels[1:])]
+    coarse = images.pop()
+    while images:
+        coarse = _fused(levels[len(images) - 1], images.pop(), coarse)
+    return coarse
+
+
+def _fused(signal: Signal, image: Tensor, coarse: Tensor) -> Tensor:
+    (height, width), light = image.shape[-2:], image.relu()
     own = 4 * F.avg_pool2d(image, 2, ceil_mode=True)
     # The noise of a star's sum, spread over its neighbours, would be a halo: bright bins hold back.
     brightest = F.max_pool2d(torch.maximum(own, coarse).relu(), 3, 1, 1)

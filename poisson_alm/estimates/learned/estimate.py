@@ -53,14 +53,13 @@ def network_images(
     signal = Signal(*(torch.cat(parts, dim=1) for parts in zip(*signals, strict=True)))
     del signals
     if len(observations) < _FEWEST_FOR_SIDES:
-        run = partial(run_network, network, turns=TURNS if thorough else TURNS[:2])
-        planes = run(signal)
+        planes = run_network(network, signal, TURNS if thorough else TURNS[:2])
     else:
-        run = partial(run_network, network, turns=TURNS[: 4 if thorough else 1])
-        front = run(signal)
+        front = run_network(network, signal, TURNS[: 4 if thorough else 1])
         side = run_network(network, signal, SIDE_TURNS[: 4 if thorough else 2])
         planes = with_spectra(signal, front.lerp_(side, _side_share(signal, front, side)))
-    planes = with_bins(signal, planes, run)
+    turns = TURNS[:4] if thorough else TURNS[:1]
+    planes = with_bins(signal, planes, partial(run_network, network, turns=turns))
     if len(observations) == 1:
         planes = with_patches(signal, planes)
         if thorough:

@@ -7,6 +7,7 @@ from .signal import Signal
 _SHARE, _HALF_AT = 0.8, 0.5  # of the patches' estimate, and the count at which it is half that
 _SMALLEST = 80  # pixels on a side: a smaller image has too few repeats to pay for the search
 _LEAST_SHARE = 0.45  # on average, where the light is
+_MARGIN = 16  # pixels around the light that are searched; dark ground beyond is left alone
 _FEEDBACK = 0.65  # the share of the noise that the patches are given back
 _PATCH, _STRIDE, _GROUP, _STRENGTH = 6, 4, 48, 1.7
 
@@ -15,6 +16,12 @@ def blended(image: Tensor, other: Tensor, share: Tensor | float, variance: Tenso
     """Where the two differ by more than a pixel's noise, as around a star, `image` stands."""
     change = other - image
     return image + share * change / (1 + (change.square() / variance.clamp(min=1e-30)).square())
+
+
+def _around(marked: Tensor) -> tuple[slice, ...]:
+    """The box that holds the marked pixels, with a margin."""
+    places = (marked.any(axis).nonzero() for axis in (1, 0))
+    return tuple(slice(max(int(at[0]) - _MARGIN, 0), int(at[-1]) + _MARGIN) for at in places)
 
 
 def with_patches(signal: Signal, image: Tensor) -> Tensor:
@@ -32,5 +39,6 @@ def with_patches(signal: Signal, image: Tensor) -> Tensor:
     guide = 2 * (light + signal.variance + 0.15 * noise + 3 / 8).relu().sqrt()
     planes = (guide, light + _FEEDBACK * noise, light, _FEEDBACK**2 * variance)
     one_pass = Pass(_PATCH, _STRIDE, [(Ridge(_GROUP, _STRENGTH), 1.0)], alike=0.05)
-    found = one_pass(*(plane[0, 0] for plane in planes))
-    return blended(image, found.view_as(image), share, variance)
+    lit, found = _around(share[0, 0] > _LEAST_SHARE), image.clone()
+    found[0, 0][lit] = one_pass(*(plane[0, 0][lit].contiguous() for plane in planes))
+    return blended(image, found, share, variance)

@@ -5,12 +5,13 @@ and real ones at half their flux.
 """
 
 from functools import partial
+from itertools import product
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .signal import Signal, blur
+from .signal import Signal, blur, pairs
 
 _REACH = 8  # pixels from a spot's centre; the last two are its surroundings
 # The profiles' widths, each with a handicap in sigma: narrow ones have more places to try.
@@ -69,7 +70,9 @@ def with_judged_spots(signal: Signal, image: Tensor) -> Tensor:
     """For a single plane."""
     smooth = blur(image, 1)
     ground = blur(smooth, 2, 4)
-    highest = F.max_pool2d(F.max_pool2d(smooth, (9, 1), 1, (4, 0)), (1, 9), 1, (0, 4))
+    highest = F.pad(smooth, (4,) * 4, value=-torch.inf)
+    for axis, distance in product((-2, -1), (1, 2, 4, 1)):  # 9 x 9, faster than max_pool2d
+        highest = torch.maximum(*pairs(highest, axis, distance))
     bumps = (smooth == highest) & (smooth > 1.1 * ground + _DARKEST) & (ground < 3 * _BRIGHTEST)
     if not bumps.any():
         return image
