@@ -3,7 +3,9 @@
 Where a stack is cut depends on its shape alone, so it does not matter who solves which piece.
 """
 
+import ctypes
 import math
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice, pairwise, product, repeat
@@ -21,7 +23,7 @@ Plane = tuple[Index, Array]
 Solved = tuple[Result[Tensor], Notes]
 
 _OVERLAP = 4  # planes on either side of a piece, which it sees and does not solve
-_LONGEST, _SHORTEST = 28, 6  # planes that a piece solves; it is shorter for large planes
+_LONGEST, _SHORTEST = 24, 6  # planes that a piece solves; it is shorter for large planes
 _VOXELS = 2**25
 
 
@@ -47,6 +49,12 @@ def spans(length: int, plane: Sequence[int]) -> list[Span]:
     ]
 
 
+def _return_free_memory() -> None:
+    """glibc keeps what the network freed, in holes that would grow from piece to piece."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 class Piece(NamedTuple):
     """One plane, or linked neighbours, with all that another process needs to solve them."""
 
@@ -60,6 +68,7 @@ class Piece(NamedTuple):
         elsewhere = self.job.network_device and can_link(self.job.config)
         if len(self.planes) > 1 or elsewhere:
             images += self.job.linked_estimates(self.planes, self.wanted)
+            _return_free_memory()
         for place in self.wanted:
             notes: Notes = {}
             image = images.popleft() if images else None

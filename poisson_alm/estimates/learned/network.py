@@ -102,7 +102,9 @@ class Network(nn.Module):
             x = self.stem(features) + self.stack_stem(linked) if planes > 1 else self.stem(features)
             x = (self.stack_head if planes > 1 else self.head)(self._level(x, 0, planes))
         correction, shares = F.pixel_shuffle(x.contiguous(), 2).float().tensor_split([1], dim=1)
-        mixture = (shares.softmax(1) * torch.stack(means, 2).flatten(0, 1)).sum(1).view_as(noise)
+        mixture = torch.zeros_like(noise)
+        for share, mean in zip(shares.softmax(1).unbind(1), means, strict=True):
+            mixture = mixture.addcmul(share.reshape(noise.shape), mean)
         # A standard deviation where there is light, and the level itself in the dark.
         level = mixture.detach().clamp(min=0) + 0.003
         unit = level / (level + 1).sqrt() + 0.3 * noise.sqrt()
