@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -111,9 +111,18 @@ def denoise(
         if not is_folder(source):
             if source.exists() and html:
                 raise InputError("--html is for a folder, and IN is a file")
-            how: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "rings": rings}
             raise typer.Exit(
-                _one_file(source, output, chosen, preview, overwrite, checkpoint=checkpoint, **how)
+                _one_file(
+                    source,
+                    output,
+                    chosen,
+                    preview,
+                    overwrite,
+                    checkpoint=checkpoint,
+                    workers=workers,
+                    scheduler=scheduler,
+                    rings=rings,
+                )
             )
         if checkpoint:
             raise InputError("--checkpoint is for one file: a folder resumes by itself")

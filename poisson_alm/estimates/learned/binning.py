@@ -29,10 +29,9 @@ def with_bins(signal: Signal, image: Tensor, estimator: Callable[[Signal], Tenso
         if min(levels[-1].photons.shape[-2:]) >= _SMALLEST and clarity * 4**level <= _DIM:
             levels.append(_binned(levels[-1]))
     images = [image, *in_threads(estimator, levels[1:])]
-    coarse = images.pop()
-    while images:
-        coarse = _fused(levels[len(images) - 1], images.pop(), coarse)
-    return coarse
+    for level in reversed(range(len(levels) - 1)):
+        images[level] = _fused(levels[level], images[level], images[level + 1])
+    return images[0]
 
 
 def _fused(signal: Signal, image: Tensor, coarse: Tensor) -> Tensor:

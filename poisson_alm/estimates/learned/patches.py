@@ -26,16 +26,18 @@ def _around(marked: Tensor) -> tuple[slice, ...]:
 
 def with_patches(signal: Signal, image: Tensor) -> Tensor:
     """For a single plane. The image is the pilot that groups the patches and weighs them."""
-    light = image.relu()
-    variance = (light + signal.variance + 0.01) / signal.weight.clamp(min=0.1)
+    if min(image.shape[-2:]) < _SMALLEST:
+        return image
+    light, weight = image.relu(), signal.weight.clamp(min=0.1)
+    variance = (light + signal.variance + 0.01) / weight
     clarity = light.square() / variance
     share = _SHARE * clarity / (clarity + _HALF_AT)
-    if min(image.shape[-2:]) < _SMALLEST or ((share - _LEAST_SHARE) * share).sum() <= 0:
+    if ((share - _LEAST_SHARE) * share).sum() <= 0:
         return image
     from ..nonlocal_estimate.filters import Ridge
     from ..nonlocal_estimate.passes import Pass
 
-    noise = (signal.photons - signal.weight * light) / signal.weight.clamp(min=0.1)
+    noise = (signal.photons - signal.weight * light) / weight
     guide = 2 * (light + signal.variance + 0.15 * noise + 3 / 8).relu().sqrt()
     planes = (guide, light + _FEEDBACK * noise, light, _FEEDBACK**2 * variance)
     one_pass = Pass(_PATCH, _STRIDE, [(Ridge(_GROUP, _STRENGTH), 1.0)], alike=0.05)
