@@ -151,6 +151,35 @@ def layers(random: Generator, shape: Shape) -> np.ndarray:
     return _through_optics(random, image, 0.4, 1.2)
 
 
+def _waves(random: Generator, shape: Shape, length: float) -> np.ndarray:
+    """Of variance near 1 and about this wavelength: a few make a crystal, and many a labyrinth."""
+    total, count = np.zeros(shape, np.float32), int(log_uniform(random, len(shape), 30))
+    bend = random.choice([0, 0, 1, 3]) * field(random, shape, log_uniform(random, 5, 20))
+    for direction in random.normal(size=(count, 1, len(shape))):
+        direction /= np.linalg.norm(direction) * random.uniform(0.85, 1.15)
+        along = _turned([np.arange(n) for n in shape], direction)[0] + random.normal() * bend
+        total += np.cos((2 * np.pi * (along / length + random.random())).astype(np.float32))
+    return total * (2 / count) ** 0.5
+
+
+def meshes(random: Generator, shape: Shape) -> np.ndarray:
+    """Fine structure in every direction: foams, membranes, folds, pores and crystals."""
+    length = log_uniform(random, 6, 36)
+    if random.random() < 0.6:
+        level = _waves(random, shape, length)
+    else:
+        level = field(random, shape, length / 6, random.choice([0, 0, 0.1]))
+    distance = (level - random.normal() * 0.5) * length / 6 / log_uniform(random, 0.6, 2.5)
+    wall, fill = np.exp(-(distance**2).clip(max=60)), 0.5 + 0.5 * np.tanh(distance)
+    share = random.choice([0, 1, 1, random.random()])
+    image = (share * wall + (1 - share) * fill) * _texture(random, shape, 0.25)
+    if random.random() < 0.25:
+        image = np.abs(random.uniform(1, 1.5) - image)
+    if random.random() < 0.3:
+        image *= outline(random, shape)
+    return image + log_uniform(random, 0.01, 1)
+
+
 def outline(random: Generator, shape: Shape) -> np.ndarray:
     """1 on a specimen and about 0 on the dark ground around it."""
     size = log_uniform(random, 8, 30)
@@ -190,19 +219,22 @@ def stars(random: Generator, shape: Shape, level: float) -> np.ndarray:
     return image
 
 
-SCENES: dict[Callable[[Generator, Shape], np.ndarray], float] = {
-    shapes: 0.27,
-    cells: 0.25,
-    layers: 0.22,
-    filaments: 0.12,
-    clouds: 0.07,
-    spots: 0.07,
+# How often each is drawn as a plane and as a volume. Pictures supply fine detail for planes alone.
+SCENES: dict[Callable[[Generator, Shape], np.ndarray], tuple[float, float]] = {
+    shapes: (0.25, 0.17),
+    cells: (0.24, 0.25),
+    layers: (0.2, 0.1),
+    meshes: (0.07, 0.27),
+    filaments: (0.11, 0.11),
+    clouds: (0.07, 0.05),
+    spots: (0.06, 0.05),
 }
 
 
 def scene(random: Generator, shape: Shape) -> np.ndarray:
     """One of the structured scenes, with a mean of 1."""
-    draw = list(SCENES)[random.choice(len(SCENES), p=list(SCENES.values()))]
+    shares = [both[len(shape) - 2] for both in SCENES.values()]
+    draw = list(SCENES)[random.choice(len(SCENES), p=shares)]
     image = draw(random, shape).clip(min=0).astype(np.float32)
     if draw is spots:
         image += log_uniform(random, 0.01, 10)

@@ -21,6 +21,7 @@ _LEVELS = ((0.002, 0.05), (0.05, 1), (1, 300), (300, 5e3), (5e3, 1e6))
 _NARROW_LEVELS = (0.02, 0.14, 0.74, 0.07, 0.03)
 _WIDE_LEVELS = (0.12, 0.42, 0.42, 0.03, 0.01)
 _STACK_LEVELS = (0.05, 0.35, 0.55, 0.035, 0.015)
+_WIDEST_CUBE = 32
 _POOL = 256  # generated scenes in use at a time; each batch has crops of several
 
 
@@ -113,7 +114,7 @@ class Simulation(Dataset[tuple[Signal, Tensor]]):
         for _ in range(max(1, round(self.pixels / depth / side**2))):
             if linked:
                 level = _level(random, _STACK_LEVELS)
-                truth = self._stack(random, number, (depth, side, side), level)
+                truth = self._view(random, number, depth, side, level)
             else:
                 level = _level(random, _NARROW_LEVELS if side <= 64 else _WIDE_LEVELS)
                 truth = self._plane(random, number, side, level)[None]
@@ -129,6 +130,15 @@ class Simulation(Dataset[tuple[Signal, Tensor]]):
         image = _scene(self.seed, number // 4 + random.integers(_POOL))
         return crop(random, image, (side, side))
 
+    def _view(
+        self, random: Generator, number: int, depth: int, side: int, level: float
+    ) -> np.ndarray:
+        """A stack from the front or, as the estimate also sees it, from its side."""
+        if side > _WIDEST_CUBE or random.random() > 0.3:
+            return self._stack(random, number, (depth, side, side), level)
+        cube = self._stack(random, number, (side, side, side), level)
+        return crop(random, cube.swapaxes(0, 1), (depth, side, side))
+
     def _stack(self, random: Generator, number: int, shape: Shape, level: float) -> np.ndarray:
         def planes(side: int) -> np.ndarray:
             return self._structured(random, number, side, 0.5)
@@ -138,11 +148,11 @@ class Simulation(Dataset[tuple[Signal, Tensor]]):
             return level * scenes.sky(random, shape) + scenes.stars(random, shape, level) * (
                 kind < 0.025
             )
-        if kind < 0.48:
+        if kind < 0.54:
             volume = _volume(self.seed, number // 12 + random.integers(_POOL // 4))
             stack = volumes.sections(random, volume, shape)
         else:
-            draw = volumes.movie if kind < 0.72 else volumes.woven if kind < 0.87 else volumes.cube
+            draw = volumes.movie if kind < 0.76 else volumes.woven if kind < 0.88 else volumes.cube
             stack = draw(random, planes, shape)
         return volumes.disturbed(random, planes, _blurred(random, stack, 0.25), level)
 
