@@ -8,13 +8,16 @@ from torch import Tensor
 
 from .._kernels import has_kernels
 from ..alm import Solution, Subproblem
-from ..objectives.splitting import Metric, SplitObjective
+from ..objectives.splitting import Dual, Metric, SplitObjective
 from .loss import WorkingSetLoss
 from .stepping import Steps, kernel_steps, plain_steps
 
 _RELAXATION = 1.9
 _PLAIN_SUBPROBLEMS = 3  # while the iterates are on their way, their mean only lags
 _SAMPLES = 8  # iterates in a mean
+_IDLE_STRENGTH = 0.1  # a row that does not push leaves the longer steps to those that do
+_SINGLE = 1e13  # the exposure, or its inverse, up to which single precision has the range
+_PAST = 1 + 1e-6  # a rounded move to a wall must reach it
 _GROWTH = 0.04  # later subproblems get more steps: the working set has settled by then
 
 
@@ -42,14 +45,16 @@ class PrimalDualSolver:
         metric = loss.objective.metric(x, noise, 1 / observation.mean_exposure)
         correction = problem.state.get("correction", 1.0)
         scale = metric.scale * correction
-        dual = loss.objective.dual(problem.state.get("dual", loss.dual), x, scale)
+        single = not metric.adaptive and 1 / _SINGLE < observation.mean_exposure < _SINGLE
+        move = torch.zeros_like(x, dtype=torch.float32 if single else x.dtype)
+        dual = loss.objective.dual(problem.state.get("dual", loss.dual), x, scale.to(move))
 
         count = math.ceil((self.steps or metric.steps) * (1 + _GROWTH * problem.iteration))
-        u, weights = x.clone(), problem.multipliers.inequality * rows.sign / rows.width
-        steps = _step_sizes(problem, loss, metric, scale)
-        iterate = (kernel_steps if has_kernels(x) else plain_steps)(loss, steps, dual, u, weights)
+        weights = problem.multipliers.inequality * rows.sign / rows.width
+        steps = _steps(problem, loss, metric, scale, dual, move.dtype)
+        iterate = (kernel_steps if has_kernels(x) else plain_steps)(rows, steps, dual, move, weights)
         if metric.averaged and problem.iteration >= _PLAIN_SUBPROBLEMS:
-            parts = (u, weights, dual.variable, dual.pull)
+            parts = (move, weights, dual.variable, dual.pull)
             means = [torch.zeros_like(part) for part in parts]
             for _ in range(_SAMPLES):
                 iterate([_RELAXATION] * math.ceil(count / _SAMPLES))
@@ -63,34 +68,50 @@ class PrimalDualSolver:
 
         if metric.adaptive and "dual" in problem.state:
             # Steps are balanced when the image and the dual variable move equally far in them.
-            moved, dual_moved = (u - x).norm(), (dual.variable - problem.state["dual"]).norm()
+            moved, dual_moved = move.norm(), (dual.variable - problem.state["dual"]).norm()
             if moved > 0 and dual_moved > 0:
                 correction *= float((moved / dual_moved / scale.mean()).clamp(0.1, 10)) ** 0.3
-        loss.dual = dual.variable
+        loss.dual = dual.variable.double()
         multipliers = (weights * rows.sign * rows.width).clamp(min=0)
         return Solution(
-            loss.project(u),
+            loss.project(x + move),
             multipliers=problem.multipliers._replace(inequality=multipliers),
-            state={"dual": dual.variable, "correction": correction},
+            state={"dual": loss.dual, "correction": correction},
         )
 
 
-def _step_sizes(problem: Subproblem, loss: WorkingSetLoss, metric: Metric, scale: Tensor) -> Steps:
+def _steps(
+    problem: Subproblem,
+    loss: WorkingSetLoss,
+    metric: Metric,
+    scale: Tensor,
+    dual: Dual,
+    dtype: torch.dtype,
+) -> Steps:
     """Pock and Chambolle's diagonal rule, which is stable for any positive strengths."""
     rows, observation = loss.inequalities, loss.feasible.observation
-    v = problem.multipliers.inequality
+    x, v, box = problem.start, problem.multipliers.inequality, loss.feasible.box
     reach = rows.sums(observation.expose(scale)).clamp(min=1e-300)
     strength = metric.strength / observation.mean_exposure / rows.pixels**metric.falloff
+    g = rows(x)
+    strength = torch.where((v > 0) | (g > 0), strength, _IDLE_STRENGTH * strength)
     if metric.adaptive:  # multipliers span many decades here: step in proportion to them
         strength = strength + 1.5 * v * reach / rows.width**2
     pixel_step = scale / (metric.load + observation.expose(rows.spread(strength)).clamp(min=0))
     step = strength / reach
     proximity = step * rows.width**2 / problem.penalty
-    goal = rows.bound - rows.sign * rows.margin * rows.width
-    if observation.background is not None:
-        goal = goal - rows.sums(observation.background)
     keep = 1 / (1 + proximity)
-    shift = keep * (proximity * v * rows.sign / rows.width - step * goal)
-    curvature = torch.as_tensor(metric.curvature).to(scale)
-    implicit = pixel_step.reciprocal_().add_(curvature, alpha=2).reciprocal_()
-    return Steps(implicit.float(), curvature, keep, keep * step, shift, metric.rest)
+    shift = keep * rows.sign * (proximity * v / rows.width + step * rows.width * g)
+    stiffness = 2 * torch.as_tensor(metric.curvature).to(scale)
+    gradient = rows.slope(v).addcmul(stiffness, x)
+    planes = (
+        pixel_step.reciprocal_().add_(stiffness).reciprocal_(),
+        gradient if dual.ascend else gradient + dual.pull,
+        stiffness,
+        (box.lower - x).mul_(_PAST),
+        (box.upper - x).mul_(_PAST),
+    )
+    pixel_step, gradient, stiffness, lower, upper = (plane.to(dtype) for plane in planes)
+    return Steps(
+        pixel_step, gradient, stiffness, lower, upper, keep, keep * step, shift, metric.rest
+    )

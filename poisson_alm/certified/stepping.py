@@ -12,40 +12,45 @@ from .._kernels import band_height, in_threads
 from ..multiscale.working_set import WorkingSet
 from ..objectives.splitting import Dual
 from . import primal_dual_kernels as kernels
-from .loss import WorkingSetLoss
 
 # Takes one step for each relaxation, in place.
 Iterate = Callable[[list[float]], None]
 
 
 class Steps(NamedTuple):
-    """One subproblem's updates, with w the signed multiplier of a region's sum:
+    """One subproblem's updates of the image's move d and the regions' signed multipliers w:
 
-    u <- clamp(u - pixel_step * (2 curvature * u + pull + exposure * spread(w)))
-    w <- row_keep * w + row_step * sums(exposure * (2 u_new - u)) + row_shift, or 0 if its sign
+    d <- clamp(d - pixel_step * (gradient + pull + stiffness * d + exposure * spread(w - w_first)))
+    w <- row_keep * w + row_step * sums(exposure * (2 d_new - d)) + row_shift, or 0 if its sign
          is not the row's
 
-    Only the speed depends on `pixel_step`, so it is in single precision. `rest` is `Metric`'s.
+    `gradient` and `row_shift` hold all that is constant, summed in double precision. So the planes
+    may be in single precision: their rounding shrinks with the move. `rest` is `Metric`'s.
     """
 
     pixel_step: Tensor
-    curvature: Tensor
+    gradient: Tensor
+    stiffness: Tensor
+    lower: Tensor
+    upper: Tensor
     row_keep: Tensor
     row_step: Tensor
     row_shift: Tensor
     rest: int
 
 
-def plain_steps(loss: WorkingSetLoss, steps: Steps, dual: Dual, u: Tensor, w: Tensor) -> Iterate:
-    rows, expose = loss.inequalities, loss.feasible.observation.expose
+def plain_steps(rows: WorkingSet, steps: Steps, dual: Dual, d: Tensor, w: Tensor) -> Iterate:
+    expose, first = rows.observation.expose, w.clone()
 
     def iterate(relaxations: list[float]) -> None:
         for index, relaxation in enumerate(relaxations):
-            gradient = 2 * steps.curvature * u + dual.pull + expose(rows.spread(w))
-            new = loss.project(u - steps.pixel_step * gradient)
-            extrapolated = 2 * new - u
-            u.lerp_(new, relaxation)
-            sums = rows.sums(expose(extrapolated))
+            gradient = steps.gradient + steps.stiffness * d + expose(rows.spread(w - first)).to(d)
+            if dual.ascend:
+                gradient += dual.pull
+            new = (d - steps.pixel_step * gradient).clamp(steps.lower, steps.upper)
+            extrapolated = 2 * new - d
+            d.lerp_(new, relaxation)
+            sums = rows.sums(expose(extrapolated.double()))
             moved = steps.row_keep * w + steps.row_step * sums + steps.row_shift
             if index % (steps.rest + 1):
                 moved *= w != 0
@@ -56,50 +61,49 @@ def plain_steps(loss: WorkingSetLoss, steps: Steps, dual: Dual, u: Tensor, w: Te
     return iterate
 
 
-def kernel_steps(loss: WorkingSetLoss, steps: Steps, dual: Dual, u: Tensor, w: Tensor) -> Iterate:
+def kernel_steps(rows: WorkingSet, steps: Steps, dual: Dual, d: Tensor, w: Tensor) -> Iterate:
     """Each band has tables of its own, so threads can step its pixels and the rows within it.
 
     The rows that cross from one band into another follow, on one thread.
     """
-    rows, box, exposure = loss.inequalities, loss.feasible.box, loss.feasible.observation.exposure
-    (height, width), tall = u.shape, band_height(*u.shape)
-    tops = range(0, height, tall)
-    extrapolated = torch.empty_like(u) if dual.ascend else None
-    table, corners = np.zeros((2, height + len(tops), width + 1))
-    curvature = steps.curvature if steps.curvature.ndim else None
+    (height, width), tall, kind = d.shape, band_height(*d.shape), d.numpy().dtype
+    tops, exposure = range(0, height, tall), rows.observation.exposure
+    extrapolated = torch.empty_like(d)
+    table, corners = np.zeros((2, height + len(tops), width + 1), kind)
     planes = (
-        u,
-        extrapolated,
-        dual.pull,
+        d,
+        extrapolated if dual.ascend else 0.0,
+        steps.gradient,
+        dual.pull if dual.ascend else 0.0,
         steps.pixel_step,
-        curvature,
-        box.lower,
-        box.upper,
-        exposure,
+        steps.stiffness if steps.stiffness.ndim else float(steps.stiffness),
+        steps.lower,
+        steps.upper,
+        1.0 if exposure is None else exposure.to(d),
     )
-    constant = 0.0 if steps.curvature.ndim else float(steps.curvature)
 
     def pixel_arrays(band: int, top: int) -> list[np.ndarray]:
-        """A missing plane becomes one row, which the kernel uses again and again."""
+        """A number becomes one block, which the kernel uses again and again."""
         parts = [
-            np.full((1, width), fill) if plane is None else plane.numpy()[top : top + tall]
-            for plane, fill in zip(
-                planes, (0.0, 0.0, 0.0, 0.0, constant, 0.0, 0.0, 1.0), strict=True
-            )
+            plane.numpy()[top : top + tall].ravel()
+            if isinstance(plane, Tensor)
+            else np.full(kernels.BLOCK * width, plane, kind)
+            for plane in planes
         ]
         own = slice(top + band, top + band + tall + 1)
-        return [*parts, table[own], corners[own], np.empty((3, width))]
+        return [*parts, table[own], corners[own], np.empty((2, kernels.BLOCK * width), kind)]
 
     bands = [pixel_arrays(band, top) for band, top in enumerate(tops)]
     starts, at, groups = _cut(rows, tall, len(bands))
-    per_row = (w, rows.sign, steps.row_keep, steps.row_step, steps.row_shift)
+    per_row = (w, w.clone(), rows.sign, steps.row_keep, steps.row_step, steps.row_shift)
     row_arrays: list[Any] = [t.numpy() for t in per_row]
-    row_arrays += [starts, at, table.ravel(), corners.ravel()]
+    row_arrays += [starts, at.astype(np.uint32), table.ravel(), corners.ravel()]
+    groups = [group.astype(np.uint32) for group in groups]  # unsigned: no check for wrapping
     awake, lists = list(groups), [np.empty_like(group) for group in groups]
 
     def step(relaxation: float, everyone: bool, group: int) -> None:
         if relaxation and group < len(bands):
-            kernels.step_pixels(relaxation, *bands[group])
+            kernels.step_pixels(kind.type(relaxation - 1), *bands[group])
         chosen, out = (groups if everyone else awake)[group], lists[group]
         count = kernels.step_rows(relaxation, chosen, out, *row_arrays)
         awake[group] = out[:count]
@@ -110,11 +114,10 @@ def kernel_steps(loss: WorkingSetLoss, steps: Steps, dual: Dual, u: Tensor, w: T
         step(relaxation, everyone, len(groups) - 1)
 
     def iterate(relaxations: list[float]) -> None:
-        corners.fill(0.0)
-        step_all(0.0, True)  # moves nothing, and fills `corners`
+        step_all(0.0, True)  # moves nothing, and brings `corners` up to the caller's `w`
         for index, relaxation in enumerate(relaxations):
             step_all(relaxation, index % (steps.rest + 1) == 0)
-            if dual.ascend and extrapolated is not None:
+            if dual.ascend:
                 dual.ascend(extrapolated, relaxation)
 
     return iterate
@@ -126,12 +129,11 @@ def _cut(
     """`rows.starts` and `rows.corners` for boxes cut at the bands' edges, and groups of rows.
 
     The bands' tables are stacked, each with one more line than its band. There is a group for
-    each band and, if there are several, one for the rows that cross. Unsigned indices need no
-    check for wrapping around.
+    each band and, if there are several, one for the rows that cross.
     """
     starts, at = rows.starts.numpy(), rows.corners.numpy()
     if bands == 1:
-        return None if len(at) == len(rows) else starts, at.view(np.uint64), [np.arange(len(rows))]
+        return None if len(at) == len(rows) else starts, at, [np.arange(len(rows))]
     stride = rows.regions.size[1] + 1
     top, bottom = at[:, 0] // stride, at[:, 2] // stride
     first, last = top // tall, (bottom - 1) // tall
@@ -145,4 +147,4 @@ def _cut(
     home = np.minimum.reduceat(first, starts[:-1])
     home[home != np.maximum.reduceat(last, starts[:-1])] = bands
     groups = [np.flatnonzero(home == group) for group in range(bands + 1)]
-    return ends[starts], at.view(np.uint64), groups
+    return ends[starts], at, groups

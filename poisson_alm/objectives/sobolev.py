@@ -86,7 +86,7 @@ class Sobolev(SplitObjective):
         damping = 2 * weights / (2 * weights + step)
 
         def ascend(extrapolated: Tensor, relaxation: float) -> None:
-            y.lerp_(_filter(torch.add(y, extrapolated, alpha=step), damping), relaxation)
+            y.lerp_(_filter(torch.add(y, image + extrapolated, alpha=step), damping), relaxation)
 
         return Dual(y, y, ascend)
 

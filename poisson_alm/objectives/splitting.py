@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-# (extrapolated image, relaxation): updates the dual variable and the pull in place.
+# (extrapolated move from the first image, relaxation): updates the dual variable and the pull in place.
 Ascent = Callable[[Tensor, float], None]
 
 
@@ -61,7 +61,7 @@ class Tilt(NamedTuple):
     def minimum(self, slope: Tensor) -> float:
         """The minimum over the box of <slope, u - point>."""
         corner = torch.where(slope < 0, self.upper, self.lower)
-        return float((slope * (corner - self.point)).sum())
+        return float(corner.sub_(self.point).flatten() @ slope.flatten())
 
     def absorbed(self, gradient: Tensor) -> Tensor:
         """The part of a gradient that pushes the point against the box's walls."""
@@ -84,7 +84,10 @@ class SplitObjective(nn.Module):
         raise NotImplementedError
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
-        """Start a run of steps from a copy of `variable`, or afresh if it is None."""
+        """Start a run of steps from a copy of `variable`, or afresh if it is None.
+
+        An ascent works in the precision of `scale`, which is double if the metric is adaptive.
+        """
         raise NotImplementedError
 
     def lower_bound(self, variable: Tensor | None, tilt: Tilt) -> float:
@@ -128,16 +131,18 @@ class NormObjective(SplitObjective):
             return 0.0
 
         def bound(y: Tensor) -> float:
-            # The box bounds what is left of K^T y + slope. Dividing y and the multipliers by
-            # one number makes y admissible.
+            """For y no longer than 1: the box bounds what is left of K^T y + slope."""
             pull = self.adjoint(y)
-            value = tilt.offset + float((pull * tilt.point).sum()) + tilt.minimum(pull + tilt.slope)
-            return value / max(1.0, float(self.lengths(y).max()))
+            value = tilt.offset + float(pull.flatten() @ tilt.point.flatten())
+            return value + tilt.minimum(pull.add_(tilt.slope))
 
         # At low counts the box is wide, and it pays to move the residual into y instead.
-        residual = self.adjoint(variable) + tilt.slope
-        corrected = variable - self.preimage(residual - tilt.absorbed(residual))
-        return max(bound(variable), bound(corrected))
+        residual = self.adjoint(variable).add_(tilt.slope)
+        corrected = variable - self.preimage(residual.sub_(tilt.absorbed(residual)))
+        # That lengthens y. Divide it and the multipliers by one number, or shorten it in places.
+        lengths = self.lengths(corrected).clamp_(min=1)
+        divided = bound(corrected) / float(lengths.max())
+        return max(divided, bound(corrected.div_(lengths)))
 
 
 def quadratic_metric(noise: Tensor, curvature: float) -> Metric:

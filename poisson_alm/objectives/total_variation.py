@@ -2,11 +2,12 @@
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .._kernels import band_height, finite_kernel, has_kernels, in_threads
+from .._kernels import band_height, has_kernels, in_threads, lean_finite_kernel
 from .splitting import Ascent, Dual, Metric, NormObjective
+
+_BLOCK = 8  # rows in one flat loop
 
 
 class TotalVariation(NormObjective):
@@ -18,17 +19,23 @@ class TotalVariation(NormObjective):
     coarsens = True
 
     def transform(self, image: Tensor) -> Tensor:
-        down = F.pad(image.diff(dim=-2), (0, 0, 0, 1))
-        return torch.stack([down, F.pad(image.diff(dim=-1), (0, 1))])
+        result = image.new_zeros((2, *image.shape))
+        result[0, ..., :-1, :].copy_(image[..., 1:, :]).sub_(image[..., :-1, :])
+        result[1, ..., :-1].copy_(image[..., 1:]).sub_(image[..., :-1])
+        return result
 
     def adjoint(self, variable: Tensor) -> Tensor:
-        down, right = F.pad(variable[0, :-1], (0, 0, 1, 1)), F.pad(variable[1, :, :-1], (1, 1))
-        return -down.diff(dim=0) - right.diff(dim=1)
+        down, right, result = variable[0, :-1], variable[1, :, :-1], torch.zeros_like(variable[0])
+        result[1:].add_(down)
+        result[:-1].sub_(down)
+        result[:, 1:].add_(right)
+        result[:, :-1].sub_(right)
+        return result
 
     def lengths(self, variable: Tensor) -> Tensor:
         if variable.requires_grad:  # the gradient of a complex modulus at 0 is 0, not NaN
             return torch.complex(variable[0], variable[1]).abs()
-        return torch.addcmul(variable[0].square(), variable[1], variable[1]).sqrt_()
+        return variable[0].square().addcmul_(variable[1], variable[1]).sqrt_()
 
     def preimage(self, pull: Tensor) -> Tensor:
         from scipy.fft import dctn, idctn
@@ -37,8 +44,9 @@ class TotalVariation(NormObjective):
         rows, columns = (2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in pull.shape)
         eigenvalues = rows[:, None] + columns
         eigenvalues[0, 0] = np.inf
-        potential = idctn(dctn(pull.cpu().numpy()) / eigenvalues)
-        return self.transform(torch.from_numpy(potential).to(pull.device))
+        spectrum = dctn(pull.cpu().numpy())
+        spectrum /= eigenvalues
+        return self.transform(torch.from_numpy(idctn(spectrum, overwrite_x=True)).to(pull.device))
 
     def metric(self, image: Tensor, noise: Tensor, unit: float) -> Metric:
         noise = (noise.square() + 0.1 * unit**2).sqrt()
@@ -48,60 +56,77 @@ class TotalVariation(NormObjective):
         return Metric(scale, load=4.0, strength=1.0, falloff=0.5, steps=80, averaged=True, rest=3)
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
-        y = image.new_zeros((2, *image.shape)) if variable is None else variable.clone()
+        y = scale.new_zeros((2, *image.shape)) if variable is None else variable.to(scale, copy=True)
         pull = self.adjoint(y)
         steps = 1 / (2 * scale + self.transform(scale).amax(0))
+        first = self.transform(image).to(scale)
 
         def ascend(extrapolated: Tensor, relaxation: float) -> None:
-            moved = y + steps * self.transform(extrapolated)
+            moved = y + steps * (first + self.transform(extrapolated))
             y.lerp_(moved / self.lengths(moved).clamp(min=1), relaxation)
             pull.copy_(self.adjoint(y))
 
         if not has_kernels(image):
             return Dual(y, pull, ascend)
-        return Dual(y, pull, _in_bands(y.numpy(), steps.float().numpy(), pull.numpy()))
+        return Dual(y, pull, _in_bands(*(part.numpy() for part in (y, first, steps, pull))))
 
 
-def _in_bands(y: np.ndarray, steps: np.ndarray, pull: np.ndarray) -> Ascent:
-    tall = band_height(*pull.shape)
-    tops, planes = range(0, len(pull), tall), (y[0], y[1], steps, pull)
-    bands = {top: [plane[top : top + tall] for plane in planes] for top in tops}
+def _in_bands(y: np.ndarray, first: np.ndarray, steps: np.ndarray, pull: np.ndarray) -> Ascent:
+    tall, width = band_height(*pull.shape), pull.shape[1]
+    tops, has_right = range(0, len(pull), tall), np.ones_like(steps)
+    has_right[:, -1] = 0
+    has_right = has_right[:_BLOCK].ravel()
+    planes = (*y, *first, steps, pull)
+    bands = {top: [plane[top : top + tall].ravel() for plane in planes] for top in tops}
 
     def ascend(extrapolated: Tensor, relaxation: float) -> None:
-        image = extrapolated.numpy()
+        move, share = extrapolated.numpy().ravel(), pull.dtype.type(relaxation)
+
+        def run(top: int) -> None:
+            _ascend(move[top * width :], share, width, has_right, *bands[top])
+
         if len(tops) == 1:
-            _ascend(image, relaxation, *planes)
+            run(0)
         else:
-            in_threads(lambda top: _ascend(image[top:], relaxation, *bands[top]), tops)
+            in_threads(run, tops)
             pull[tall::tall] += y[0, tall - 1 : -1 : tall]
 
     return ascend
 
 
-@finite_kernel
+@lean_finite_kernel
 def _ascend(
-    image: np.ndarray,
+    move: np.ndarray,
     relaxation: float,
+    width: int,
+    has_right: np.ndarray,
     downs: np.ndarray,
     rights: np.ndarray,
+    first_downs: np.ndarray,
+    first_rights: np.ndarray,
     steps: np.ndarray,
     pull: np.ndarray,
 ) -> None:
-    """One band. `image` goes on below it, and the pull from the band above is left out."""
-    height, width = pull.shape
-    across = np.zeros(width)
-    for row in range(height):
-        here, below = image[row], image[min(row + 1, len(image) - 1)]
-        down, right, step, out = downs[row], rights[row], steps[row], pull[row]
-        for x in range(width - 1):
-            across[x] = here[x + 1] - here[x]
-        for x in range(width):
-            a, b = down[x] + step[x] * (below[x] - here[x]), right[x] + step[x] * across[x]
-            # Single precision makes the root and the division three times faster.
-            shrink = np.float32(1) / np.sqrt(np.float32(max(a * a + b * b, 1.0)))
+    """One flat band. `move` goes on below it, and the pull from the band above is left out."""
+    one, at = move.dtype.type(1), 0
+    while at < len(pull):
+        # The image's last row has nothing below it, and its last pixel nothing to its right.
+        above_last = len(move) - width - at
+        count = min(len(has_right), len(pull) - at, above_last if above_last else width)
+        here, after, below = move[at:], move[at + 1 :], move[at + (width if above_last else 0) :]
+        down, right, step = downs[at:], rights[at:], steps[at:]
+        first_down, first_right = first_downs[at:], first_rights[at:]
+        for x in range(min(count, len(after))):
+            a = down[x] + step[x] * (first_down[x] + (below[x] - here[x]))
+            b = right[x] + step[x] * (first_right[x] + has_right[x] * (after[x] - here[x]))
+            shrink = one / np.sqrt(max(a * a + b * b, one))
             down[x] += relaxation * (a * shrink - down[x])
             right[x] += relaxation * (b * shrink - right[x])
-        above, weight = downs[max(row - 1, 0)], 1.0 if row else 0.0
-        out[0] = weight * above[0] - down[0] - right[0]
-        for x in range(width - 1):
-            out[x + 1] = weight * above[x + 1] - down[x + 1] - right[x + 1] + right[x]
+        out, next_right, skip = pull[at:], right[1:], 0 if at else width
+        out[0], later = -down[0] - right[0], out[1:]
+        for x in range(count - 1):
+            later[x] = right[x] - next_right[x] - down[x + 1]
+        above, lower = downs[at + skip - width :], out[skip:]
+        for x in range(count - skip):
+            lower[x] += above[x]
+        at += count

@@ -96,7 +96,7 @@ class WaveletL1(NormObjective):
         pull, step = inverse_haar(y), 1 / float(scale.flatten()[0])
 
         def ascend(extrapolated: Tensor, relaxation: float) -> None:
-            y.lerp_((y + step * haar(extrapolated)).clamp_(-1, 1), relaxation)
+            y.lerp_((y + step * haar(image + extrapolated)).clamp_(-1, 1), relaxation)
             pull.copy_(inverse_haar(y))
 
         return Dual(y, pull, ascend)
