@@ -52,7 +52,9 @@ class PrimalDualSolver:
         count = math.ceil((self.steps or metric.steps) * (1 + _GROWTH * problem.iteration))
         weights = problem.multipliers.inequality * rows.sign / rows.width
         steps = _steps(problem, loss, metric, scale, dual, move.dtype)
-        iterate = (kernel_steps if has_kernels(x) else plain_steps)(rows, steps, dual, move, weights)
+        iterate = (kernel_steps if has_kernels(x) else plain_steps)(
+            rows, steps, dual, move, weights
+        )
         if metric.averaged and problem.iteration >= _PLAIN_SUBPROBLEMS:
             parts = (move, weights, dual.variable, dual.pull)
             means = [torch.zeros_like(part) for part in parts]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-# (extrapolated move from the first image, relaxation): updates the dual variable and the pull in place.
+# (extrapolated move from the first image, relaxation): updates the variable and the pull in place.
 Ascent = Callable[[Tensor, float], None]
 
 

@@ -56,7 +56,11 @@ class TotalVariation(NormObjective):
         return Metric(scale, load=4.0, strength=1.0, falloff=0.5, steps=80, averaged=True, rest=3)
 
     def dual(self, variable: Tensor | None, image: Tensor, scale: Tensor) -> Dual:
-        y = scale.new_zeros((2, *image.shape)) if variable is None else variable.to(scale, copy=True)
+        y = (
+            scale.new_zeros((2, *image.shape))
+            if variable is None
+            else variable.to(scale, copy=True)
+        )
         pull = self.adjoint(y)
         steps = 1 / (2 * scale + self.transform(scale).amax(0))
         first = self.transform(image).to(scale)

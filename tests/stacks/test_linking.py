@@ -8,8 +8,7 @@ from scipy import ndimage
 
 import poisson_alm as pa
 from poisson_alm import samples
-from poisson_alm.estimates.learned import spectra
-from poisson_alm.estimates.learned.signal import Signal
+from poisson_alm.estimates.learned import estimate
 from poisson_alm.solving import stacks
 
 QUICK = {"constraints": {"scales": "dyadic"}}
@@ -133,24 +132,9 @@ def test_a_wrong_axis_is_named(shape, along, message):
         pa.denoise(np.ones(shape), along=along)
 
 
-@pytest.mark.parametrize("shape", [(10, 5, 70), (13, 50, 31)])
-def test_the_wiener_filter_agrees_with_blocks_taken_one_by_one(shape, monkeypatch):
-    monkeypatch.setattr(spectra, "blended", lambda image, other, *_: other)
-    pilot = np.random.default_rng(0).uniform(1, 5, shape)
-    counts, halves = reference.draw(pilot), np.array([shape[0] // 2, 24, 24])
-    margins = [(half, 2 * half) for half in halves]
-    padded = np.pad(pilot, margins, "symmetric")
-    noise, variance = (np.pad(part, margins) for part in (counts - pilot, pilot + 0.01))
-    z, y, x = (np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half)) for half in halves)
-    window, total = np.einsum("i,j,k", z, y, x), np.zeros_like(padded)
-    for corner in np.ndindex(*(-(-np.array(shape) // halves) + 1)):
-        block = tuple(slice(n * h, (n + 2) * h) for n, h in zip(corner, halves, strict=True))
-        power = np.abs(np.fft.fftn(window * padded[block])) ** 2
-        gains = power / (power + np.sum(window**2 * variance[block]))
-        total[block] += (
-            window * np.fft.ifftn(gains * np.fft.fftn(window * (padded + noise)[block])).real
-        )
-    parts = (counts, np.ones(shape), np.zeros(shape), pilot)
-    *signal, image = (torch.tensor(part)[None].float() for part in parts)
-    expected = total[tuple(slice(half, -2 * half) for half in halves)]
-    assert np.allclose(spectra.with_spectra(Signal(*signal), image)[0], expected, atol=1e-3)
+def test_repeats_in_a_volume_improve_on_the_network(monkeypatch):
+    z, y, x = np.indices((12, 40, 40))
+    truth = 2 + 18 * np.exp(-((np.cos(0.6 * x + 0.3 * z) + np.cos(0.7 * y - 0.4 * z)) ** 2) * 3)
+    with_cubes = gain(truth)
+    monkeypatch.setattr(estimate, "with_cubes", lambda signal, image: image)
+    assert with_cubes > gain(truth) + 1

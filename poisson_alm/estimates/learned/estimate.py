@@ -14,16 +14,15 @@ from .binning import with_bins
 from .links import related_runs
 from .models import shared_model
 from .network import Network
-from .patches import blended, with_patches
+from .patches import blended, with_cubes, with_patches
 from .signal import Signal, blur, brightening, signal_of
-from .spectra import with_spectra
 from .spots import with_judged_spots
 from .tiles import SIDE_TURNS, TURNS, run_network
 
 _TRAINED_UP_TO = 1e6  # photons a pixel; at ten times that, the counts stand alone
 _SHARPEST = 40.0  # standard deviations off its neighbours' mean: such a pixel keeps its count
 _FEWEST_FOR_SIDES = 10  # planes
-_STEADY = 0.06  # a change of brightness from plane to plane at which the side views count half
+_STEADY = 0.2  # a change of brightness from plane to plane at which the side views count half
 _AGREEING = 0.03  # likewise, a squared local difference between the views over the pixels' variance
 
 
@@ -57,7 +56,7 @@ def network_images(
     else:
         front = run_network(network, signal, TURNS[: 4 if thorough else 1])
         side = run_network(network, signal, SIDE_TURNS[: 4 if thorough else 2])
-        planes = with_spectra(signal, front.lerp_(side, _side_share(signal, front, side)))
+        planes = front.lerp_(side, _side_share(signal, front, side))
     turns = TURNS[:4] if thorough else TURNS[:1]
     planes = with_bins(signal, planes, partial(run_network, network, turns=turns))
     if len(observations) == 1:
@@ -67,6 +66,8 @@ def network_images(
 
             planes = _with_other(signal, planes, nonlocal_estimate(observations[0]) * exposures[0])
         planes = with_judged_spots(signal, planes)
+    else:
+        planes = with_cubes(signal, planes)
     return [
         _counts_where_untrained(observation, plane.double() / exposure)
         for observation, plane, exposure in zip(observations, planes[0], exposures, strict=True)

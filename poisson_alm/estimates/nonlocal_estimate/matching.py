@@ -11,8 +11,8 @@ from .simd import LANES, aligned_zeros, fma, load, splat, store
 # Candidates lie within this many pixels; one row of the window is three vectors.
 REACH = 23
 _WINDOW = 3 * LANES
-_INDEX_BITS = 12
-_NEVER = np.int32(0x7F000000)
+INDEX_BITS = 12
+NEVER = np.int32(0x7F000000)
 # The window's places, the centre first and the rest shuffled; each place's rank in that order; and
 # each rank's shift. RandomState's stream is the same in every NumPy.
 _CENTRE = REACH * _WINDOW + REACH
@@ -68,18 +68,18 @@ def _nearest_torch(
         squares = (moved[REACH + shifts] - guide).square()
         distances = F.avg_pool2d(squares, patch, 1, divisor_override=1)[:, rows][:, :, columns]
         order = torch.from_numpy(_RANK[REACH + dy]).to(guide.device)[REACH + shifts, None, None]
-        key = distances.view(torch.int32).clamp(min=floor) >> _INDEX_BITS << _INDEX_BITS | order
+        key = distances.view(torch.int32).clamp(min=floor) >> INDEX_BITS << INDEX_BITS | order
         top = rows[:, None] + dy
         inside = (top >= 0) & (top <= height - patch) & (left >= 0) & (left <= width - patch)
-        keys.append(torch.where(inside, key, int(_NEVER)).flatten(1))
+        keys.append(torch.where(inside, key, int(NEVER)).flatten(1))
     nearest = torch.cat(keys).topk(group, dim=0, largest=False).values.T
-    return nearest & (1 << _INDEX_BITS) - 1
+    return nearest & (1 << INDEX_BITS) - 1
 
 
 @finite_helper
-def _smallest(keys: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
+def smallest(keys: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
     """Fill `out` with the smallest of distinct non-negative keys, in order, with few branches."""
-    low, high, count = np.int32(0), _NEVER, len(out)
+    low, high, count = np.int32(0), NEVER, len(out)
     while high - low > 1:  # bisect until few keys are left
         middle, below = np.int32(low + (high - low) // 2), np.int32(0)
         for i in range(len(keys)):
@@ -96,13 +96,13 @@ def _smallest(keys: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
         found += np.uint64(keys[i] < high)
     span = (np.int64(found) + 31) // 32 * 32
     for i in range(np.int64(found), span):
-        kept[i] = _NEVER
+        kept[i] = NEVER
     for i in range(found):
         key, place = kept[i], np.int32(0)
         for j in range(span):
             place = np.int32(place + np.int32(kept[j] < key))
         if place < count:
-            out[place] = key & (1 << _INDEX_BITS) - 1
+            out[place] = key & (1 << INDEX_BITS) - 1
 
 
 def _nearest(
@@ -117,7 +117,7 @@ def _nearest(
     shifts, last = np.arange(_WINDOW) - REACH, surround.shape[1] - _WINDOW - patch
     left = columns[:, None] + shifts
     outside = (np.abs(shifts) > reach) | (left < 0) | (left > last)
-    order = _RANK.ravel() | np.tile(outside * _NEVER, _WINDOW)
+    order = _RANK.ravel() | np.tile(outside * NEVER, _WINDOW)
     strips = aligned_zeros(int(columns[-1] - columns[0]) + patch, _WINDOW)
     distances = aligned_zeros(len(columns), _WINDOW**2)
     keys, kept = np.empty((2, _WINDOW**2 + 32), np.int32)
@@ -169,5 +169,5 @@ def _search(
             value, place = bits[c, start:], order[c, start:]
             for i in range(count):
                 distance = value[i] if value[i] > least else least
-                keys[i] = (distance & np.int32(-1 << _INDEX_BITS)) | place[i]
-            _smallest(keys[:count], kept, result[r * len(columns) + c])
+                keys[i] = (distance & np.int32(-1 << INDEX_BITS)) | place[i]
+            smallest(keys[:count], kept, result[r * len(columns) + c])
