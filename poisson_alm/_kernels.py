@@ -19,12 +19,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
-import torch
 from numba.core import event
 from numba.extending import register_jitable
+
+if TYPE_CHECKING:  # a first run compiles while torch is still loading
+    from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Piece = TypeVar("Piece")
@@ -83,7 +85,7 @@ _FIRST_RUN = _FirstRun()
 event.register("numba:compile", _FIRST_RUN)
 
 
-def has_kernels(tensor: torch.Tensor) -> bool:
+def has_kernels(tensor: "Tensor") -> bool:
     """Whether the kernels serve this tensor. POISSON_ALM_KERNELS=0 forces the torch path."""
     return tensor.device.type == "cpu" and os.environ.get("POISSON_ALM_KERNELS") != "0"
 
@@ -92,6 +94,8 @@ _lent_threads: ContextVar[int] = ContextVar("lent_threads", default=0)
 
 
 def thread_count() -> int:
+    import torch
+
     return _lent_threads.get() or torch.get_num_threads()
 
 
@@ -102,6 +106,8 @@ def lending_threads() -> Iterator[None]:
     Torch's idle threads spin for milliseconds after each operation, on the cores that the next
     kernel needs. Its sums also round differently for each number of threads.
     """
+    import torch
+
     before = torch.get_num_threads()
     token = _lent_threads.set(thread_count())
     if before > 1:

@@ -23,7 +23,15 @@ from ..io.writing import result_dtype
 from ..solving import Job, Result
 from ..solving.axes import can_link, file_axis
 from ..solving.stacks import Solver, solve_planes
-from .inputs import file_detector, label, naming, open_candidates, open_counts, planes_of
+from .inputs import (
+    file_detector,
+    label,
+    naming,
+    open_candidates,
+    open_counts,
+    plane_count,
+    planes_of,
+)
 from .maps import map_notes, per_exposure
 from .previews import Preview
 
@@ -144,7 +152,7 @@ def process_file(
 
     with ExitStack() as stack:
         images = stack.enter_context(open_counts(source, config))
-        total = sum(math.prod(image.header.planes_shape[:-2]) for image in images)
+        total = plane_count(images)
         stack.enter_context(naming(source))
         candidates: Iterable[Source | None] = repeat(None)
         if candidate:

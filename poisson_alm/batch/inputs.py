@@ -50,13 +50,18 @@ def plane_count(images: list[Source]) -> int:
     return sum(prod(image.header.planes_shape[:-2]) for image in images)
 
 
+def without_alpha(header: Header, index: Index, values: np.ndarray) -> np.ndarray:
+    """A plane of transparency becomes one of missing pixels."""
+    return np.full(values.shape, np.nan) if header.is_alpha(index) else values
+
+
 def file_detector(path: Path, header: Header, config: Config) -> Detector:
     """The detector of an image, which may read the file once more to estimate its gain."""
 
     def planes() -> Iterator[Plane]:
         with open_image(path, header.metadata["choice"], config.limits) as source:
             for index, values in planes_of(source):
-                yield index, np.full(values.shape, np.nan) if header.is_alpha(index) else values
+                yield index, without_alpha(header, index, values)
 
     lossy = header.metadata.get("lossy", False)
     return Detector.of(planes, header.planes_shape, config, axes=header.plane_axes, lossy=lossy)

@@ -9,6 +9,7 @@ from ..io import open_image, split_name
 from ..io.formats import format_of, is_store
 from .maps import identity
 
+FIGURE_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 _MOST_NAMED = 5
 _ANY_SIZE = LimitsConfig(max_pixels=2**62)
 
@@ -57,6 +58,11 @@ def is_picture_of_data(path: Path) -> bool:
         return True
     with path.open("rb") as file:
         return b"Matplotlib" not in file.read(1024)
+
+
+def check_figure_name(path: Path | None) -> None:
+    if path and path.suffix.lower() not in FIGURE_SUFFIXES:
+        raise InputError(f"cannot draw to {path.name}: name it .png, .jpg, .pdf or .svg")
 
 
 def refuse_foreign(paths: list[Path]) -> None:

@@ -23,7 +23,7 @@ from ..solving.axes import Layout, can_link, file_axis, with_along
 from ..training.adapting import TrainingReport, adapt
 from ..training.sampling import LEAST_VOXELS, MOST_VOXELS, clips_of
 from ..training.thinning import Clip
-from .inputs import file_detector, naming, open_counts
+from .inputs import file_detector, naming, open_counts, without_alpha
 from .overwriting import is_result, is_vacant, refuse_overwriting
 from .planning import is_folder, is_only_maps, setting_files
 
@@ -31,8 +31,7 @@ _FEWEST_PIXELS = 32 * 32
 
 
 def _plane(image: Source, index: Index) -> np.ndarray:
-    values = image.plane(index)
-    return np.full(values.shape, np.nan) if image.header.is_alpha(index) else values
+    return without_alpha(image.header, index, image.plane(index))
 
 
 def _file_clips(path: Path, config: Config, voxels: int, notes: Notes) -> Iterator[Clip]:

@@ -5,7 +5,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..batch.maps import identity
-from ..batch.overwriting import is_picture_of_data, is_vacant, refuse_foreign, refuse_overwriting
+from ..batch.overwriting import (
+    FIGURE_SUFFIXES,
+    check_figure_name,
+    is_picture_of_data,
+    is_vacant,
+    refuse_foreign,
+    refuse_overwriting,
+)
 from ..batch.planning import is_folder, is_only_maps, setting_files
 from ..config import Config
 from ..errors import InputError
@@ -14,7 +21,6 @@ from ..io.folders import find_files
 from ..io.formats import format_of
 from . import regions, table
 
-_FIGURE_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
 # What Cellpose, napari and people add to an image's name for its labels.
 _LABEL_ENDINGS = ("_cp_masks", "_masks", "_mask", "_labels", "_label")
 
@@ -68,8 +74,7 @@ class Request(NamedTuple):
         return plan
 
     def _file(self) -> Target:
-        if self.figure and self.figure.suffix.lower() not in _FIGURE_SUFFIXES:
-            raise InputError(f"cannot draw to {self.figure.name}: name it .png, .jpg, .pdf or .svg")
+        check_figure_name(self.figure)
         labels = self.labels
         if labels and is_folder(labels):
             file = split_name(self.counts)[0]
@@ -79,7 +84,7 @@ class Request(NamedTuple):
 
     def _folder(self, config: Config) -> Plan:
         figures = self.figure
-        if figures and (figures.is_file() or figures.suffix.lower() in _FIGURE_SUFFIXES):
+        if figures and (figures.is_file() or figures.suffix.lower() in FIGURE_SUFFIXES):
             raise InputError(f"COUNTS is a folder, so --figure must name one too, not {figures}")
         folder = _LabelFolder(self.labels) if self.labels and is_folder(self.labels) else None
         if folder:

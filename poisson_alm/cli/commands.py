@@ -183,14 +183,18 @@ def audit(
     with plain_errors():
         camera = {"gain": gain, "offset": offset, "read_noise": read_noise}
         chosen = chosen_config(config, settings, **camera, along=along)
-        from ..batch.overwriting import is_picture_of_data, refuse_foreign, refuse_overwriting
+        from ..batch.overwriting import (
+            check_figure_name,
+            is_picture_of_data,
+            refuse_foreign,
+            refuse_overwriting,
+        )
         from ..batch.planning import setting_files
 
         reports = [path for path in (json, figure) if path]
         refuse_overwriting([counts, candidate, *setting_files(chosen)], reports)
         refuse_foreign([path for path in reports if not overwrite and is_picture_of_data(path)])
-        if figure and figure.suffix.lower() not in (".png", ".jpg", ".pdf", ".svg"):
-            raise InputError(f"cannot draw to {figure.name}: name it .png, .jpg, .pdf or .svg")
+        check_figure_name(figure)
         from ..batch.audits import audit_files
 
         report = audit_files(counts, candidate, chosen, json, figure)

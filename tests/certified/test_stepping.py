@@ -60,3 +60,15 @@ def test_only_large_images_are_cut():
     assert band_height(266, 266) == 266
     assert band_height(1, 10**6) == 1
     assert band_height(1024, 1024) == 128
+
+
+@pytest.mark.parametrize("preset", ["sobolev", "smooth"])
+@pytest.mark.parametrize("exposure", [1e-25, 2e-13, 9e12, 1e25])
+def test_single_precision_steps_have_the_range_for_any_exposure(preset, exposure):
+    counts, config = reference.draw(reference.scene(SIZE)) * 1.0, {"base": preset, "padding": 0}
+    plain, scaled = (pa.denoise(counts, config, exposure=e) for e in (1.0, exposure))
+    power = 2 if preset == "sobolev" else 1
+    assert scaled.converged
+    assert scaled.objective * exposure**power == pytest.approx(
+        plain.objective, rel=plain.gap + scaled.gap + 1e-9
+    )

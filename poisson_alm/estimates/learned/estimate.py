@@ -62,7 +62,7 @@ def network_images(
     if len(observations) == 1:
         planes = with_patches(signal, planes)
         if thorough:
-            from ..nonlocal_estimate import nonlocal_estimate
+            from ..nonlocal_estimate.estimate import nonlocal_estimate
 
             planes = _with_other(signal, planes, nonlocal_estimate(observations[0]) * exposures[0])
         planes = with_judged_spots(signal, planes)

@@ -1,5 +1,1 @@
-"""The non-local estimate that the `untrained` preset projects onto the constraints."""
-
-from .estimate import nonlocal_estimate
-
-__all__ = ["nonlocal_estimate"]
+"""Groups of similar patches: the `untrained` estimate, and passes that the trained one uses."""

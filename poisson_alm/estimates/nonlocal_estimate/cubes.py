@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._kernels import has_kernels, in_threads, lean_finite_kernel
-from .matching import INDEX_BITS, NEVER, smallest
+from .matching_kernels import INDEX_BITS, NEVER, shuffled_window, smallest
 from .passes import Filter, coverage, filtered, references
 from .simd import LANES, fma, load, splat, store
 
@@ -20,13 +20,7 @@ CUBE = 4
 _SQUARE = 8
 _REACH = 7  # one row of the search window is one vector
 _SPAN = 2 * _REACH + 1
-# As in `matching`: the window's places in a shuffled order, so that ties are spread over it.
-_WINDOW = (_SPAN, _SPAN, LANES)
-_CENTRE = np.ravel_multi_index((_REACH,) * 3, _WINDOW)
-_OTHERS = np.random.RandomState(0).permutation(np.delete(np.arange(np.prod(_WINDOW)), _CENTRE))
-_ORDER = np.append(_CENTRE, _OTHERS)
-_RANK = np.argsort(_ORDER).astype(np.int32)
-_SHIFTS = np.stack(np.unravel_index(_ORDER, _WINDOW), axis=1) - _REACH
+_RANK, _SHIFTS = shuffled_window((_SPAN, _SPAN, LANES), _REACH)
 
 
 def cube_pass(
@@ -80,9 +74,9 @@ def match_cubes(guide: Tensor, corners: Tensor, group: int, alike: float) -> Ten
     if has_kernels(guide):
         rows = F.pad(guide, (_REACH, LANES)).flatten(0, 1).numpy()
         distances = np.empty((_SPAN, LANES), np.float32)
-        keys, kept = np.empty((2, len(_RANK) + 32), np.int32)
+        keys, kept = np.empty((2, _RANK.size + 32), np.int32)
         found = np.zeros((len(corners), group), np.int32)
-        work = (distances, distances.view(np.int32).ravel(), _RANK, keys, kept)
+        work = (distances, distances.view(np.int32).ravel(), _RANK.ravel(), keys, kept)
         _search(rows, tuple(guide.shape), corners.numpy(), work, floor, found)
         ranks = torch.from_numpy(found)
     else:
@@ -97,7 +91,7 @@ def _nearest(guide: Tensor, corners: Tensor, group: int, floor: int) -> Tensor:
     candidates = cubes[inside.unbind(-1)].flatten(2)
     distances = (candidates - candidates[:, :1]).square().sum(2).view(torch.int32)
     keys = distances.clamp(min=floor) >> INDEX_BITS << INDEX_BITS
-    keys = keys | torch.arange(len(_RANK)).to(keys)
+    keys = keys | torch.arange(_RANK.size).to(keys)
     keys = torch.where((inside == places).all(2), keys, int(NEVER))
     return keys.topk(group, largest=False).indices
 

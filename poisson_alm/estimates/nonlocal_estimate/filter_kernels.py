@@ -10,8 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from ..._kernels import finite_helper, finite_kernel, lean_finite_kernel
-from .filters import RIDGE_FLOOR
 from .simd import LANES, aligned_zeros, fma, invert, load, multiply, padded, splat, store
+
+# Added to the Gram matrix's diagonal, as a share of its trace, to keep float32 pivots positive.
+RIDGE_FLOOR = 5e-7
 
 
 @finite_helper

@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Added to the Gram matrix's diagonal, as a share of its trace, to keep float32 pivots positive.
-RIDGE_FLOOR = 5e-7
+from .filter_kernels import RIDGE_FLOOR
 
 
 @cache

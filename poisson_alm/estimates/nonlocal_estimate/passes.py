@@ -17,7 +17,8 @@ from torch import Tensor
 from ..._kernels import has_kernels, in_threads
 from . import filter_kernels
 from .filters import Collaborative, Ridge, cosine_basis, haar_basis
-from .matching import REACH, match
+from .matching import match
+from .matching_kernels import REACH
 from .simd import LANES
 
 _TILE = 22  # reference patches along a tile's side
