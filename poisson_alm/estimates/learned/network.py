@@ -54,8 +54,8 @@ class _Block(nn.Module):
             images, width, rows, columns = hidden.shape
             along = hidden.permute(0, 2, 3, 1).reshape(-1, planes, rows * columns, width)
             along = self.link(along.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-            hidden = hidden + along.reshape(images, rows, columns, width).permute(0, 3, 1, 2)
-        return x + self.second(F.silu(hidden))
+            hidden = along.reshape(images, rows, columns, width).permute(0, 3, 1, 2).add_(hidden)
+        return self.second(F.silu(hidden, inplace=not hidden.requires_grad)).add_(x)
 
 
 class _Blocks(nn.ModuleList):

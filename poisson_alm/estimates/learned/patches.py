@@ -6,11 +6,11 @@ from .signal import Signal, blur
 
 _FEEDBACK = 0.5  # the share of the noise that the patches are given back
 _GROUP, _STRENGTH = 48, 2.3
-_PATCH, _STRIDE = 6, 4
+_PATCH, _STRIDE = 6, 5
 _SMOOTH = 0.003  # fine detail, as a share of the variance, at which the patches count half
 _SHARE, _HALF_AT = 0.95, 0.25  # of the patches' estimate, and the count at which it is half that
 _SMALLEST = 80  # pixels on a side: a smaller image has too few repeats to pay for the search
-_LEAST_SHARE = 0.4  # on average, where the light is
+_LEAST_SHARE = 0.5  # on average, where the light is
 _MARGIN = 16  # pixels around the light that are searched; dark ground beyond is left alone
 _TRUSTED = 0.4  # of the variance: a larger change is a brighter plane's, or a star's
 _FEWEST_PLANES, _NARROWEST = 4, 12  # a smaller stack has too few cubes for a group

@@ -42,9 +42,13 @@ TURNS = (
     Turn((-3, -2), False, (2, 1)),
     Turn((-1,), True, (7, 6)),
 )
-# A stack seen from its sides, as planes of (depth, row) or of (depth, column).
-SIDE_TURNS = tuple(
-    turn._replace(through=-2 + number % 2) for number, turn in enumerate(TURNS[::-1])
+# A stack seen from its sides, as planes of (depth, row) or of (depth, column). Those are narrow, so
+# the padding for a shift would add a third to the time.
+SIDE_TURNS = (
+    Turn((-1,), True, (0, 0), through=-2),
+    Turn((-3, -2), False, (0, 0), through=-1),
+    Turn((-3,), False, (3, 5), through=-2),
+    Turn((-2, -1), True, (5, 3), through=-1),
 )
 
 
