@@ -11,6 +11,7 @@ from ...config import ObjectiveConfig
 from ...multiscale import Observation
 from ..flux import with_flux
 from .binning import with_bins
+from .dispersion import dispersion
 from .links import related_runs
 from .models import shared_model
 from .network import Network
@@ -51,27 +52,35 @@ def network_images(
     signals, exposures = zip(*map(signal_of, observations), strict=True)
     signal = Signal(*(torch.cat(parts, dim=1) for parts in zip(*signals, strict=True)))
     del signals
-    if len(observations) < _FEWEST_FOR_SIDES:
-        planes = run_network(network, signal, TURNS if thorough else TURNS[:2])
+    if (unit := dispersion(observations)) < 1:  # in these units the noise is Poisson's
+        scaled = Signal(signal.photons / unit, signal.weight, signal.variance / unit)
+        planes = _denoised(scaled, network, thorough) * unit
     else:
-        front = run_network(network, signal, TURNS[: 4 if thorough else 1])
-        side = run_network(network, signal, SIDE_TURNS[: 4 if thorough else 2])
-        planes = front.lerp_(side, _side_share(signal, front, side))
-    turns = TURNS[:4] if thorough else TURNS[:1]
-    planes = with_bins(signal, planes, partial(run_network, network, turns=turns))
+        planes = _denoised(signal, network, thorough)
     if len(observations) == 1:
-        planes = with_patches(signal, planes)
         if thorough:
             from ..nonlocal_estimate.estimate import nonlocal_estimate
 
             planes = _with_other(signal, planes, nonlocal_estimate(observations[0]) * exposures[0])
         planes = with_judged_spots(signal, planes)
-    else:
-        planes = with_cubes(signal, planes)
     return [
         _counts_where_untrained(observation, plane.double() / exposure)
         for observation, plane, exposure in zip(observations, planes[0], exposures, strict=True)
     ]
+
+
+def _denoised(signal: Signal, network: Network, thorough: bool) -> Tensor:
+    depth = signal.photons.shape[1]
+    if depth < _FEWEST_FOR_SIDES:
+        planes = run_network(network, signal, TURNS if thorough else TURNS[:2])
+    else:
+        front = run_network(network, signal, TURNS[: 4 if thorough else 1])
+        side = run_network(network, signal, SIDE_TURNS[: 4 if thorough else 2])
+        planes = front.lerp_(side, _side_share(signal, front, side))
+        del side
+    turns = TURNS[:4] if thorough else TURNS[:1]
+    planes = with_bins(signal, planes, partial(run_network, network, turns=turns))
+    return (with_patches if depth == 1 else with_cubes)(signal, planes)
 
 
 def _side_share(signal: Signal, front: Tensor, side: Tensor) -> Tensor:
