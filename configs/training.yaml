@@ -1,10 +1,10 @@
 # How the shipped weights are trained: python scripts/train_estimate.py configs/training.yaml PICTURES OUT
 seed: 0
 start: null  # a model file to go on from; null starts from random weights
-steps: 30000  # the run ends at whichever of these two comes first
+steps: 70000  # the run ends at whichever of these two comes first
 minutes: 1e6
 pixels: 65536  # in a batch
-stacks: 0.3  # the share of batches that hold stacks
+stacks: 0.4  # the share of batches that hold stacks
 rate: 0.005  # Muon's; Adam has a tenth of it for the biases and the last layer
 steady: 0.25  # the share of the run before the rate starts to fall
 validation: 30  # batches, from pictures that training leaves out

@@ -130,19 +130,20 @@ class NormObjective(SplitObjective):
         if variable is None:
             return 0.0
 
-        def bound(y: Tensor) -> float:
-            """For y no longer than 1: the box bounds what is left of K^T y + slope."""
-            pull = self.adjoint(y)
+        def bound(pull: Tensor) -> float:
+            """From K^T y, for y no longer than 1: the box bounds what is left with the slope."""
             value = tilt.offset + float(pull.flatten() @ tilt.point.flatten())
-            return value + tilt.minimum(pull.add_(tilt.slope))
+            return value + tilt.minimum(pull + tilt.slope)
 
+        # Dividing y and the multipliers by one number makes any y admissible.
+        pull = self.adjoint(variable)
+        plain = bound(pull) / max(1.0, float(self.lengths(variable).max()))
         # At low counts the box is wide, and it pays to move the residual into y instead.
-        residual = self.adjoint(variable).add_(tilt.slope)
+        residual = pull.add_(tilt.slope)
         corrected = variable - self.preimage(residual.sub_(tilt.absorbed(residual)))
-        # That lengthens y. Divide it and the multipliers by one number, or shorten it in places.
         lengths = self.lengths(corrected).clamp_(min=1)
-        divided = bound(corrected) / float(lengths.max())
-        return max(divided, bound(corrected.div_(lengths)))
+        divided = bound(self.adjoint(corrected)) / float(lengths.max())
+        return max(plain, divided, bound(self.adjoint(corrected.div_(lengths))))
 
 
 def quadratic_metric(noise: Tensor, curvature: float) -> Metric:
