@@ -23,7 +23,7 @@ _HELD_OUT = 0.15  # of the photons
 _JUDGED_VOXELS = 1_000_000
 _JUDGED_SIDE = 512
 _EVALUATIONS = 12
-_SURE = 2.0  # standard errors
+_SURE = 2.5  # standard errors: at 2, one of a dozen looks would often pass by chance
 _RATE = 0.001
 _PIXELS = 49_152  # in a batch
 
@@ -36,7 +36,7 @@ class TrainingReport:
         adapted: whether the model file holds new weights. If not, it holds those it started from.
         gain: how far the squared error fell, by the held-out photons, as a share of the noisy
             images' own. It is the best of a dozen looks, so it flatters a little.
-        uncertainty: the standard error of `gain`. New weights are kept if it is under half of it.
+        uncertainty: the standard error of `gain`. New weights need a gain of 2.5 times that.
         steps, minutes: how long it trained.
         notes: the text of each warning.
     """
