@@ -1,7 +1,7 @@
 """A first-order primal-dual solver for the working set's subproblems."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ class PrimalDualSolver:
     steps: int | None = None
 
     def solve(self, problem: Subproblem) -> Solution:
+        problem = replace(problem, start=problem.start.contiguous())  # the kernels step flat views
         loss, x = problem.loss, problem.start
         if not isinstance(loss, WorkingSetLoss) or not isinstance(loss.objective, SplitObjective):
             raise TypeError("PrimalDualSolver needs a WorkingSetLoss with a built-in objective")

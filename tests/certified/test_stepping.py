@@ -72,3 +72,15 @@ def test_single_precision_steps_have_the_range_for_any_exposure(preset, exposure
     assert scaled.objective * exposure**power == pytest.approx(
         plain.objective, rel=plain.gap + scaled.gap + 1e-9
     )
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_steps_do_not_depend_on_how_the_start_lies_in_memory(weighted):
+    truth = reference.scene((48, 56))
+    counts, candidate = torch.tensor(reference.draw(truth) * 1.0), torch.tensor(truth[::-1].copy())
+    plain, turned = (
+        pa.repair(counts, start, weighted=weighted)
+        for start in (candidate, candidate.T.contiguous().T)
+    )
+    assert turned.converged and len(turned.history) == len(plain.history) > 0
+    torch.testing.assert_close(turned.image, plain.image)
