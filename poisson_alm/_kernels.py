@@ -23,6 +23,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import intrinsic as _intrinsic
 from numba.extending import register_jitable
 
 if TYPE_CHECKING:  # a first run compiles while torch is still loading
@@ -63,6 +64,7 @@ def _helper(fastmath: bool) -> Callable[[Function], Function]:
 
 # Parts of kernels, compiled once for all constant arguments and with no entry from Python.
 helper, finite_helper = _helper(fastmath=False), _helper(fastmath=True)
+intrinsic: Any = _intrinsic  # callers leave out the first parameter, the typing context
 
 
 class _FirstRun(event.Listener):

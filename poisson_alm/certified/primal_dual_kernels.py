@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 
-from .._kernels import helper, lean_finite_kernel, lean_kernel
+from .._kernels import helper, intrinsic, lean_finite_kernel, lean_kernel
 
 BLOCK = 8  # rows that are stepped as one flat array, because a short loop vectorises badly
 _LANES = 16
-_intrinsic: Any = extending.intrinsic  # callers leave out the first parameter
 
 
-@_intrinsic
+@intrinsic
 def _sum_lanes(_: Any, values: Any, above: Any, out: Any, start: Any, carry: Any) -> Any:
     """`_add_running_sums` for sixteen values, in four shifts. It returns their total.
 

@@ -77,9 +77,8 @@ class TotalVariation(NormObjective):
 
 def _in_bands(y: np.ndarray, first: np.ndarray, steps: np.ndarray, pull: np.ndarray) -> Ascent:
     tall, width = band_height(*pull.shape), pull.shape[1]
-    tops, has_right = range(0, len(pull), tall), np.ones_like(steps)
-    has_right[:, -1] = 0
-    has_right = has_right[:_BLOCK].ravel()
+    tops = range(0, len(pull), tall)
+    has_right = np.tile(np.arange(width) < width - 1, _BLOCK).astype(pull.dtype)
     planes = (*y, *first, steps, pull)
     bands = {top: [plane[top : top + tall].ravel() for plane in planes] for top in tops}
 

@@ -12,7 +12,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from ..._kernels import finite_helper
+from ..._kernels import finite_helper, intrinsic
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -30,7 +30,6 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _lanes = _Lanes()
-intrinsic: Any = extending.intrinsic  # callers leave out the first parameter, the typing context
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
