@@ -74,12 +74,14 @@ def test_single_precision_steps_have_the_range_for_any_exposure(preset, exposure
     )
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-def test_steps_do_not_depend_on_how_the_start_lies_in_memory(weighted):
+@pytest.mark.parametrize("way", ["repair", "weighted", "objective"])
+def test_steps_do_not_depend_on_how_the_start_lies_in_memory(way):
     truth = reference.scene((48, 56))
     counts, candidate = torch.tensor(reference.draw(truth) * 1.0), torch.tensor(truth[::-1].copy())
     plain, turned = (
-        pa.repair(counts, start, weighted=weighted)
+        pa.denoise(counts, objective=pa.objectives.Distance(start))
+        if way == "objective"
+        else pa.repair(counts, start, weighted=way == "weighted")
         for start in (candidate, candidate.T.contiguous().T)
     )
     assert turned.converged and len(turned.history) == len(plain.history) > 0
