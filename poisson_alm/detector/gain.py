@@ -1,7 +1,7 @@
 """Whether values are a camera's own units, and which gain, offset and read noise explain them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ _LARGEST_CAMERA_VALUE = 2**16
 # Sparse photons through a multiplier are as uneven as a field of stars. Only in the frames'
 # differences, which lack the stars, is that taken for noise.
 _EVEN_WITHIN, _EVEN_BETWEEN = 0.58, 0.38
+_CHANGING, _RAGGED = 0.05, 0.3  # of `Sample._changing` and `Parts.ragged`: more is the scene's
 
 
 class Camera(NamedTuple):
@@ -87,14 +88,26 @@ class Sample:
     @cached_property
     def curve(self) -> NoiseCurve | None:
         """From the frames' differences, which lack a still scene's texture, if they are better."""
-        if not self.pairs or self.within is None:
+        if self.within is None or (between := self._between(self.pairs)) is None:
             return self.within
-        parts = [Blocks.between(self.planes[a], self.planes[b]) for a, b in self.pairs]
-        between = NoiseCurve.of(Blocks.joined(parts))
-        if between is None:
-            return self.within
-        alone = np.interp(between.levels, self.within.levels, self.within.finest)
-        return between if between.typical(between.finest / alone) < 1.1 else self.within
+        return between if between.over(self.within) < 1.1 else self.within
+
+    def _between(self, pairs: Iterable[tuple[int, int]]) -> NoiseCurve | None:
+        planes = ((self.planes[a], self.planes[b]) for a, b in pairs)
+        parts = [Blocks.between(a, b) for a, b in planes if a.shape == b.shape]
+        return NoiseCurve.of(Blocks.joined(parts)) if parts else None
+
+    @cached_property
+    def _changing(self) -> float:
+        """How much more fine power distant planes' differences have than neighbours', as a share.
+
+        Noise and a still scene give 0. Above that, neighbours' differences hold detail too.
+        """
+        assert self.curve is not None and self.within is not None
+        count = len(self.planes)
+        distant = ((a, (a + step) % count) for a, _ in self.pairs for step in (2, count // 2))
+        far = self._between(distant) if count >= 4 else None
+        return 1 / self.curve.over(far or self.within) - 1
 
     def dispersion(self) -> float | None:
         """The noise's variance over the mean, if the two plainly differ; else None.
@@ -141,10 +154,22 @@ class Sample:
             return True
         if values.max() >= _LARGEST_CAMERA_VALUE or line.gain < 1.3 or line.misfit > 0.12:
             return False
+        if curve.typical(curve.cautious.ragged) > _RAGGED:
+            return False
+        if curve is not self.within and self._changing > _CHANGING:
+            return Sample(self.planes)._is_camera_alone()
         if self.is_partly_poisson() and (share < 0.6 or len(curve.levels) < 6):
             return False
         # Grain at one brightness is like noise in every way, but that it stays from frame to frame.
         return not could_be_grain(curve, line) if line.fitted else curve is not self.within
+
+    def _is_camera_alone(self) -> bool:
+        """For planes that are known to have fine detail, which a narrow curve may all be."""
+        dispersion, estimate = self.dispersion(), self.estimate(Given())
+        if dispersion is None or estimate is None or self.within is None:
+            return False
+        variances = self.within.finest
+        return variances.max() > 2.5 * variances.min() and self.is_camera(dispersion, estimate)
 
     def is_partly_poisson(self) -> bool:
         """Whether some levels have the variance of counts, as the sky between sharp stars has."""

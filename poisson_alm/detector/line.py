@@ -26,7 +26,7 @@ class Line(NamedTuple):
 
 def fit_line(curve: NoiseCurve, offset: float, read_noise: float) -> Line:
     """It goes through this dark point, unless the curve shows that it must not."""
-    levels, (variances, texture, _) = curve.levels, curve.parts
+    levels, variances, texture = curve.levels, curve.parts.variances, curve.parts.texture
     errors = np.hypot(
         np.hypot(curve.errors, 0.02), 0.1 * texture + 0.3 * (0.55 - curve.smooth).clip(0)
     )

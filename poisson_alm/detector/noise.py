@@ -144,6 +144,10 @@ class NoiseCurve:
         """The median over the image of a figure that each level has."""
         return weighted_median(figures, self.blocks / self.smooth)
 
+    def over(self, other: "NoiseCurve") -> float:
+        """The typical ratio of the two curves' fine power, at equal brightness."""
+        return self.typical(self.finest / np.interp(self.levels, other.levels, other.finest))
+
     def share(self, chosen: np.ndarray) -> float:
         """How much of the image lies at the chosen levels."""
         return float(np.average(chosen, weights=self.blocks / self.smooth))
@@ -175,7 +179,9 @@ class NoiseCurve:
             model = noise[best, :, None] * noises[best] + textures
         high = _NOISES[best, _HIGH].mean()
         share = (noise[best] * high).clip(0.3, None)
-        return Parts(self.finest * share / high, texture[best] / share, _POOLING[best])
+        scatter = np.log(spectra.clip(1e-6) / model.clip(1e-6)).var(axis=1)
+        ragged = (scatter - 3 / self.blocks).clip(0) ** 0.5
+        return Parts(self.finest * share / high, texture[best] / share, _POOLING[best], ragged)
 
 
 class Parts(NamedTuple):
@@ -185,11 +191,13 @@ class Parts(NamedTuple):
         variances: of a pixel's noise, at each level.
         texture: its power over the noise's, at a middle frequency.
         pooling: a large region's variance over the sum of its pixels'; 1 for white noise.
+        ragged: the scatter of the log power about both parts, beyond chance. A lattice has peaks.
     """
 
     variances: np.ndarray
     texture: np.ndarray
     pooling: float
+    ragged: np.ndarray
 
 
 def _by_level(means: np.ndarray) -> list[np.ndarray]:

@@ -88,6 +88,27 @@ def test_a_still_grain_does_not_count_in_a_movie():
     assert gains(camera(truth, 4), axes="T")[0] == pytest.approx(4, rel=0.05)
 
 
+def fine_volumes():
+    z, y, x = np.indices((12, 96, 96)) / 1.9
+    field = gaussian_filter(np.random.default_rng(4).normal(size=z.shape), 0.6)
+    field /= field.std()
+    diamond = np.cos(x) * np.cos(y) * np.cos(z) - np.sin(x) * np.sin(y) * np.sin(z)
+    return [0.1 + np.exp(-((diamond / 0.3) ** 2)), 0.2 + (field > 0), np.exp(0.4 * field) / 4]
+
+
+@pytest.mark.parametrize("peak", [20, 1000])
+def test_fine_detail_that_changes_with_depth_is_no_noise(peak):
+    for truth in fine_volumes():
+        counts = np.random.default_rng(0).poisson(peak * truth)
+        assert gains(counts, axes="Z") == [1] * 12
+        assert gains(counts[3]) == [1]
+
+
+def test_a_camera_is_found_although_some_detail_changes_with_depth():
+    truth = (2 + 100 * RAMP[::2, ::2] ** 2) * (1 + 0.3 * fine_volumes()[1])
+    assert gains(camera(truth, 4), axes="Z")[0] > 3.5
+
+
 @pytest.mark.parametrize("shared", [0.08, 0.16])
 def test_correlated_noise_gets_a_gain_between_a_pixels_and_a_regions(shared):
     kernel = np.array([shared, 1 - 2 * shared, shared])
