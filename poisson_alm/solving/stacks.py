@@ -41,8 +41,9 @@ class Span(NamedTuple):
 
 def spans(length: int, plane: Sequence[int]) -> list[Span]:
     longest = min(max(_VOXELS // math.prod(plane), _SHORTEST), _LONGEST)
-    count = max(1, math.ceil((length - _OVERLAP) / longest))
-    ends = [number * length // count for number in range(count + 1)]
+    inner = length - 2 * _OVERLAP  # a piece at either end has room to solve more
+    count = max(1, math.ceil(inner / longest))
+    ends = [0, *(_OVERLAP + number * inner // count for number in range(1, count)), length]
     return [
         Span(range(start, stop), range(max(start - _OVERLAP, 0), min(stop + _OVERLAP, length)))
         for start, stop in pairwise(ends)

@@ -34,7 +34,7 @@ def test_spans_cover_each_plane_once_within_a_bounded_window(length, side):
     assert [place for span in spans for place in span.wanted] == list(range(length))
     for span in spans:
         assert [span.seen[place] for place in span.within] == list(span.wanted)
-        assert len(span.seen) <= 33 and span.seen.start >= 0 and span.seen.stop <= length
+        assert len(span.seen) <= 32 and span.seen.start >= 0 and span.seen.stop <= length
 
 
 @pytest.mark.parametrize(("frames", "least"), [(2, 0.5), (3, 1), (14, 2)])

@@ -40,6 +40,27 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
+def _unpacked(x: Tensor) -> Tensor:
+    """`pixel_shuffle`, with the channels before the images."""
+    if x.requires_grad:
+        return F.pixel_shuffle(x.contiguous(), 2).transpose(0, 1)
+    # Two pixels of a row lie side by side already. Moved as one integer, they take a fifth as long.
+    pair = torch.int32 if x.element_size() == 2 else torch.int64
+    pairs = x.permute(0, 2, 3, 1).contiguous().view(pair).unflatten(3, (-1, 2))
+    return pairs.permute(3, 0, 1, 4, 2).contiguous().view(x.dtype).flatten(2, 3)
+
+
+def _mixed(means: list[Tensor], scores: Tensor) -> Tensor:
+    """The means under the softmax of their scores, one at a time to stay in the cache."""
+    best = scores.detach().amax(0).float()
+    total, weight = torch.zeros_like(best), torch.zeros_like(best)
+    for score, mean in zip(scores.unbind(), means, strict=True):
+        share = (score - best).exp_()
+        total.addcmul_(share, mean)
+        weight.add_(share)
+    return total / weight
+
+
 class _Block(nn.Module):
     def __init__(self, width: int, distance: int):
         super().__init__()
@@ -101,14 +122,12 @@ class Network(nn.Module):
         with torch.autocast(noise.device.type, torch.bfloat16) if fast else nullcontext():
             x = self.stem(features) + self.stack_stem(linked) if planes > 1 else self.stem(features)
             x = (self.stack_head if planes > 1 else self.head)(self._level(x, 0, planes))
-        correction, shares = F.pixel_shuffle(x.contiguous(), 2).float().tensor_split([1], dim=1)
-        mixture = torch.zeros_like(noise)
-        for share, mean in zip(shares.softmax(1).unbind(1), means, strict=True):
-            mixture = mixture.addcmul(share.reshape(noise.shape), mean)
+        outputs = _unpacked(x).reshape(-1, *noise.shape)
+        correction, mixture = outputs[0].float(), _mixed(means, outputs[1:])
         # A standard deviation where there is light, and the level itself in the dark.
         level = mixture.detach().clamp(min=0) + 0.003
         unit = level / (level + 1).sqrt() + 0.3 * noise.sqrt()
-        return mixture + unit * correction.reshape(noise.shape)
+        return mixture + unit * correction
 
     def _level(self, x: Tensor, level: int, planes: int) -> Tensor:
         x = self.before[level](x, planes)

@@ -13,6 +13,7 @@ _SMALLEST = 80  # pixels on a side: a smaller image has too few repeats to pay f
 _LEAST_SHARE = 0.5  # on average, where the light is
 _MARGIN = 16  # pixels around the light that are searched; dark ground beyond is left alone
 _TRUSTED = 0.4  # of the variance: a larger change is a brighter plane's, or a star's
+_MOST_PASSES, _MUCH = 3, 0.012
 _FEWEST_PLANES, _NARROWEST = 4, 12  # a smaller stack has too few cubes for a group
 
 
@@ -67,9 +68,18 @@ def with_patches(signal: Signal, image: Tensor) -> Tensor:
 
 
 def with_cubes(signal: Signal, image: Tensor) -> Tensor:
-    """`with_patches` for a stack."""
+    """`with_patches` for a stack. A pass that changes much has found repeats: another follows."""
     if image.shape[1] < _FEWEST_PLANES or min(image.shape[-2:]) < _NARROWEST:
         return image
+    for _ in range(_MOST_PASSES):
+        image, change = _cubes_once(signal, image)
+        if change < _MUCH:
+            break
+    return image
+
+
+def _cubes_once(signal: Signal, image: Tensor) -> tuple[Tensor, float]:
+    """The new image, and the squared change as a share of the noise's variance."""
     from ..nonlocal_estimate.cubes import cube_pass
     from ..nonlocal_estimate.filters import Ridge
 
@@ -80,4 +90,5 @@ def with_cubes(signal: Signal, image: Tensor) -> Tensor:
     # the filter falls short, and its change is carried further.
     left, expected = (blur(part.sum(1), 1, 2, 4, 8) for part in (noise.square(), variance))
     share = (0.6 + 2.8 * (1 - left / expected).clamp(0, 0.5)) * _textured(light, variance)
-    return blended(image, found, share, _TRUSTED * variance)
+    found = blended(image, found, share, _TRUSTED * variance)
+    return found, float((found - image).square_().sum() / variance.sum())

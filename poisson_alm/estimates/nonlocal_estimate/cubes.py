@@ -28,6 +28,8 @@ def cube_pass(
 ) -> Tensor:
     """Denoise `data` as `Pass` does. All are float32, with four planes or more of 12 x 12."""
     depths, *across = (references(length, CUBE, CUBE, data.device) for length in data.shape)
+    if len(across[1]) == 1:  # work for two threads
+        across[1] = across[1][0].tensor_split(2)
     sums = data.new_zeros((2, *data.shape))
 
     def run(tile: tuple[Tensor, ...]) -> tuple[tuple[slice, ...], Tensor]:
