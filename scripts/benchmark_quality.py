@@ -58,6 +58,7 @@ def simulated(data: Data) -> None:
         others.append(max(psnr(image, truth) for image in (yardstick, *binned)))
         runs = [timed(pa.denoise, counts, preset) for preset in PRESETS]
         assert all(result.converged and result.violated == 0 for result, _ in runs)
+        assert runs[0][0].gain == 1, "the counts were taken for a camera's units"
         ours = (psnr(result.image, truth) for result, _ in runs)
         return [*others, *ours, theirs, *(seconds for _, seconds in runs)]
 

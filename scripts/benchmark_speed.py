@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -10,7 +10,17 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, measured_process, table, timed
+from benchmarking import (
+    Data,
+    anscombe_bm3d,
+    at_peak,
+    draw,
+    main,
+    measured_process,
+    quickest,
+    table,
+    timed,
+)
 
 import poisson_alm as pa
 from poisson_alm.estimates import estimate
@@ -67,19 +77,16 @@ def certificate(data: Data) -> None:
     """Where `default`'s time goes, as shares of BM3D's. Each is the least of five runs."""
     config = pa.load_config("default")
 
-    def least(function: Callable[[], object]) -> float:
-        return min(timed(function)[1] for _ in range(5))
-
     def row(name: str, counts: np.ndarray) -> list[str]:
         observation = Observation(torch.tensor(counts.astype(float)))
         image = estimate(observation, config.objective)
-        seconds = (
-            least(lambda: pa.denoise(counts)),
-            least(lambda: estimate(observation, config.objective)),
-            least(lambda: solve(Problem(replace(observation), config, estimate=image))),
+        runs = (
+            quickest(5, pa.denoise, counts),
+            quickest(5, estimate, observation, config.objective),
+            quickest(5, lambda: solve(Problem(replace(observation), config, estimate=image))),
         )
-        yardstick = min(timed(anscombe_bm3d, counts)[1] for _ in range(2))
-        return [name, *(f"{time / yardstick:.4f}" for time in seconds)]
+        yardstick = quickest(2, anscombe_bm3d, counts)[1]
+        return [name, *(f"{seconds / yardstick:.4f}" for _, seconds in runs)]
 
     titles = ("image", "`default`", "its estimate", "its scan and projection")
     table(titles, (row(*item) for item in _images(data).items()))
@@ -115,8 +122,7 @@ def clarabel(data: Data) -> None:
 
     counts = draw(data.clean("cameraman")[64:128, 96:160])
     config = {"base": "sobolev", "padding": 0, "constraints": {"scales": "1-16"}}
-    runs = [timed(pa.denoise, counts, config) for _ in range(4)]
-    result, ours = runs[0][0], min(seconds for _, seconds in runs)
+    result, ours = quickest(4, pa.denoise, counts, config)
 
     regions = RegionSystem(counts.shape, range(1, 17))
     known, unknown = np.pad(counts.cumsum(0).cumsum(1), (1, 0)), cp.Variable((65, 65))

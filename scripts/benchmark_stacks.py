@@ -6,7 +6,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from benchmarking import Data, at_peak, draw, main, measured_process, stabilised, table, timed
+from benchmarking import Data, at_peak, draw, main, measured_process, quickest, stabilised, table
 from scipy import ndimage
 
 import poisson_alm as pa
@@ -44,9 +44,10 @@ def volumes(data: Data) -> None:
     def rows() -> Iterator[list[object]]:
         for (name, volume), peak in product(clean.items(), (2, 20)):
             counts = draw(truth := at_peak(volume, peak))
-            yardstick, theirs = timed(anscombe_bm4d, counts)
-            linked, ours = timed(pa.denoise, counts, {"stack": {"along": 0}})
+            yardstick, theirs = quickest(2, anscombe_bm4d, counts)
+            linked, ours = quickest(2, pa.denoise, counts, {"stack": {"along": 0}})
             assert np.all(linked.converged) and not np.any(linked.violated)
+            assert np.all(linked.gain == 1), "the counts were taken for a camera's units"
             best, single = pa.denoise(counts, "best", along=0), pa.denoise(counts)
             images = (single.image, yardstick, linked.image, best.image)
             yield [name, peak, *(f"{psnr(x, truth):.2f}" for x in images), f"{ours / theirs:.3f}"]

@@ -69,6 +69,10 @@ def timed(function: Callable[..., Value], *arguments: object) -> tuple[Value, fl
     return function(*arguments), time.perf_counter() - started
 
 
+def quickest(runs: int, function: Callable[..., Value], *arguments: object) -> tuple[Value, float]:
+    return min((timed(function, *arguments) for _ in range(runs)), key=lambda run: run[1])
+
+
 def measured_process(*arguments: object) -> tuple[str, float, float]:
     """A fresh Python's output, its seconds, and its peak memory in MB (on Linux)."""
     command = [sys.executable, *map(str, arguments)]
