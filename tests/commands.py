@@ -6,11 +6,17 @@ from pathlib import Path
 
 from typer.testing import CliRunner
 
+import poisson_alm as pa
 from poisson_alm.cli import app
 
 ROOT = Path(__file__).parent.parent
 # Fast settings for tests that are about files and not about pictures.
 QUICK = ("--config", "smooth", "--set", "constraints.scales=1-4")
+
+
+def quickly(values):
+    """What the command should write under `QUICK`."""
+    return pa.denoise(values, {"base": "smooth", "constraints": {"scales": "1-4"}}).image
 
 
 def run(*arguments):

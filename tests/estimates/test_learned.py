@@ -7,7 +7,7 @@ from scipy import ndimage
 import poisson_alm as pa
 from poisson_alm import samples
 from poisson_alm.config import SHIPPED_MODEL
-from poisson_alm.estimates.learned import models, tiles
+from poisson_alm.estimates.learned import models, network, tiles
 from poisson_alm.solving import axes
 
 PRESETS = ("default", "best", "untrained")
@@ -95,6 +95,32 @@ def test_tiles_leave_no_seams(monkeypatch):
     whole = pa.denoise(counts).image
     monkeypatch.setattr(tiles, "_PLANE_TILES", (160, 96))
     assert np.abs(pa.denoise(counts).image - whole).max() < 0.3 * truth.min() ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("preset", "shape"),
+    [("untrained", (1, 100, 110)), ("default", (1, 100, 110)), ("default", (10, 24, 40))],
+)
+def test_result_does_not_depend_on_the_threads(preset, shape):
+    counts = reference.draw(np.broadcast_to(reference.scene(shape[1:]), shape))
+    before, images = torch.get_num_threads(), []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        images.append(pa.denoise(counts, preset, along=0 if len(counts) > 1 else None).image)
+        assert torch.get_num_threads() == threads
+    torch.set_num_threads(before)
+    assert (images[0] == images[1]).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
+def test_the_networks_outputs_are_unpacked_and_mixed_as_torch_would(dtype):
+    packed = torch.randn(2, 12, 3, 5, generator=torch.Generator().manual_seed(0)).to(dtype)
+    expected = torch.nn.functional.pixel_shuffle(packed, 2).transpose(0, 1)
+    for values in (packed, packed.clone(memory_format=torch.channels_last).requires_grad_()):
+        assert torch.equal(network._unpacked(values), expected)
+    means, scores = expected.float().cos(), 100 * expected
+    mixture = (scores.float().softmax(0) * means).sum(0)
+    torch.testing.assert_close(network._mixed(list(means), scores), mixture)
 
 
 def test_without_float64_the_certificate_moves_and_the_result_stays(monkeypatch):

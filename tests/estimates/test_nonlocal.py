@@ -85,20 +85,6 @@ def test_the_whole_preset_runs_on_plain_torch(monkeypatch):
     assert np.abs(pa.denoise(counts, "untrained").image - fast).mean() < 0.05
 
 
-def test_result_does_not_depend_on_the_threads():
-    counts, before, images = (
-        reference.draw(reference.scene((100, 110))),
-        torch.get_num_threads(),
-        [],
-    )
-    for threads in (1, 3):
-        torch.set_num_threads(threads)
-        images.append(pa.denoise(counts, "untrained").image)
-        assert torch.get_num_threads() == threads
-    torch.set_num_threads(before)
-    assert (images[0] == images[1]).all()
-
-
 def test_a_bright_object_on_an_empty_background_needs_few_iterations():
     y, x = np.mgrid[:64, :64]
     truth = 5000 * gaussian_filter((np.hypot(y - 30, x - 34) < 18) * 1.0, 1.0, truncate=3)

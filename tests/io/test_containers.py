@@ -9,15 +9,11 @@ import pytest
 import reference
 import tifffile
 import zarr
-from commands import QUICK, run
+from commands import QUICK, quickly, run
 
 import poisson_alm as pa
 
 COUNTS = reference.draw(np.tile(reference.scene((10, 12)), (2, 2, 1, 1))).astype("u2")
-
-
-def expected(values):
-    return pa.denoise(values, {"base": "smooth", "constraints": {"scales": "1-4"}}).image
 
 
 def ome_zarr(group, values):
@@ -49,7 +45,7 @@ def test_hdf5_keeps_its_layout_and_attributes(tmp_path, labels):
     assert run("denoise", tmp_path / "a.h5", tmp_path / "b.h5", *QUICK).exit_code == 0
     with h5py.File(tmp_path / "b.h5") as file:
         data = file["scan/counts"]
-        assert (data[()] == expected(COUNTS).transpose(order)).all()
+        assert (data[()] == quickly(COUNTS).transpose(order)).all()
         assert "".join(axis.label for axis in data.dims) == labels
         assert list(data.attrs["channel_names"]) == ["a", "b"] and file["scan"].attrs["who"] == "me"
 
@@ -98,7 +94,7 @@ def test_ome_zarr_stays_itself_and_is_one_image_of_a_folder(tmp_path, version):
     assert image.metadata["pixel_sizes"]["X"] == (0.108, "µm")
     group = zarr.open_group(target, mode="r")
     assert group.metadata.zarr_format == version and list(group) == ["s1"]
-    assert (group["s1"][...] == expected(COUNTS)).all()
+    assert (group["s1"][...] == quickly(COUNTS)).all()
     assert "already done" in run(*arguments).output
     zarr.open_array(tmp_path / "in/a.ome.zarr/s1", mode="r+")[0, 0] = 0
     assert run(*arguments).exit_code == 0 and pa.read_image(target).data[0, 0].max() < 1
@@ -113,7 +109,7 @@ def test_a_plate_keeps_its_wells_and_leaves_its_labels(tmp_path):
     assert result.exit_code == 0 and "labels/cells" in result.output
     written = zarr.open_group(tmp_path / "b.zarr", mode="r")
     assert written.attrs["plate"] == plate.attrs["plate"] and "labels" not in written["A/1/0"]
-    assert (written["A/2/0/s1"][...] == expected(COUNTS[:, :1])).all()
+    assert (written["A/2/0/s1"][...] == quickly(COUNTS[:, :1])).all()
 
 
 def test_a_plain_zarr_array_stays_one_and_is_never_written_into(tmp_path):
@@ -123,7 +119,7 @@ def test_a_plain_zarr_array_stays_one_and_is_never_written_into(tmp_path):
     for _ in range(2):
         assert run("denoise", source, tmp_path / "b.zarr", *QUICK).exit_code == 0
     written = zarr.open_array(tmp_path / "b.zarr", mode="r")
-    assert (written[...] == expected(COUNTS[0])).all() and written.metadata.dimension_names == names
+    assert (written[...] == quickly(COUNTS[0])).all() and written.metadata.dimension_names == names
     for arguments in ((source, source), (source, source / "b.tif"), (tmp_path / "b.zarr", source)):
         assert run("denoise", *arguments, *QUICK).exit_code == 2
     assert (pa.read_image(source).data == COUNTS[0]).all()
@@ -138,7 +134,7 @@ def test_other_formats_bring_their_series_and_calibration(tmp_path, name):
     assert run("denoise", tmp_path / "a.tif", target := tmp_path / name, *QUICK).exit_code == 0
     image = pa.read_image(target)
     assert image.axes == ("CZYX" if "zarr" in name else "ZCYX")
-    assert (image.data == expected(COUNTS).transpose(["ZCYX".index(a) for a in image.axes])).all()
+    assert (image.data == quickly(COUNTS).transpose(["ZCYX".index(a) for a in image.axes])).all()
     assert image.metadata["pixel_sizes"] == {"X": (0.108, "µm")}
     assert image.metadata["channels"] == ["DAPI", "GFP"]
     assert run("audit", tmp_path / "a.tif", target, *QUICK).exit_code == 0
@@ -155,7 +151,7 @@ def test_unnamed_planes_along_the_last_axis_get_advice_that_works(tmp_path):
     assert "set input.axes to YXC or YXT" in run(*arguments).output
     assert "warning" not in run(*arguments, "--set", "input.axes=YXT").output
     image = pa.read_image(tmp_path / "b.h5")
-    assert image.axes == "YXT" and (image.data.transpose(2, 0, 1) == expected(COUNTS[0])).all()
+    assert image.axes == "YXT" and (image.data.transpose(2, 0, 1) == quickly(COUNTS[0])).all()
 
 
 def test_huge_and_damaged_containers_are_refused(tmp_path):

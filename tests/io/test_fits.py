@@ -3,7 +3,7 @@ import pytest
 import reference
 from astropy.io import fits
 from astropy.wcs import WCS
-from commands import QUICK, run
+from commands import QUICK, quickly, run
 
 import poisson_alm as pa
 
@@ -26,9 +26,7 @@ def test_sky_and_values_are_kept_and_stale_cards_are_not(tmp_path, suffix, value
     with fits.open(target) as hdus:
         hdus.verify("exception")
         header, data = hdus[-1].header, hdus[-1].data
-    assert (
-        data == pa.denoise(values, {"base": "smooth", "constraints": {"scales": "1-4"}}).image
-    ).all()
+    assert (data == quickly(values)).all()
     positions = (
         WCS(cards).celestial.pixel_to_world_values(2, 11) for cards in (header, fits.Header(SKY))
     )

@@ -102,6 +102,7 @@ def test_a_mosaic_that_the_header_names_gets_a_warning(tmp_path, pattern):
     fits.writeto(tmp_path / "a.fits", COUNTS, fits.Header({"BAYERPAT": pattern}))
     result = run("denoise", tmp_path / "a.fits", tmp_path / "b.fits", *QUICK)
     assert result.exit_code == 0 and ("colour mosaic" in result.output) == (pattern == "RGGB")
+    assert (pattern in result.output) == (pattern == "RGGB")
 
 
 def test_a_card_that_breaks_the_standard_does_not_cost_the_result(tmp_path):
@@ -149,9 +150,3 @@ def test_events_on_the_sky_land_where_the_header_says(tmp_path):
     image = read(tmp_path / "a.fits", bin_size=0.05)
     x, y = np.round(WCS(image.metadata["header"]).world_to_pixel_values(ra, dec)).astype(int)
     assert image.data.sum() == 3 and image.data[y, x].all()
-
-
-def test_bayerpat_names_a_mosaic_that_the_values_do_not_show(tmp_path):
-    fits.writeto(tmp_path / "a.fits", COUNTS, fits.Header({"BAYERPAT": "RGGB"}))
-    result = run("denoise", tmp_path / "a.fits", tmp_path / "b.fits", *QUICK)
-    assert "colour mosaic" in " ".join(result.output.split()) and "RGGB" in result.output

@@ -10,12 +10,10 @@ import ptufile
 import pytest
 import reference
 import tifffile
-from commands import QUICK, run
+from commands import QUICK, quickly, run
 from instruments import write_czi, write_lif, write_nd2
 
 import poisson_alm as pa
-
-SETTINGS = {"base": "smooth", "constraints": {"scales": "1-4"}}
 
 
 def counts(*leading):
@@ -122,7 +120,7 @@ def test_every_image_becomes_a_series_of_an_ome_tiff(tmp_path, kind):
         assert file.is_ome and len(file.series) == (1 if kind == "ptu" else 2)
     for number in range(len(file.series)):
         before, after = pa.read_image(source, number), pa.read_image(target, number)
-        assert (after.data == pa.denoise(before.data, SETTINGS).image).all()
+        assert (after.data == quickly(before.data)).all()
         assert after.axes == before.axes and sizes(after)["X"] == sizes(before)["X"]
         assert after.metadata["channels"] == before.metadata["channels"]
     assert run("audit", source, target, *QUICK).exit_code == 0

@@ -9,7 +9,7 @@ import pytest
 import reference
 import tifffile
 from astropy.io import fits
-from commands import QUICK, run
+from commands import QUICK, quickly, run
 
 import poisson_alm as pa
 
@@ -94,7 +94,7 @@ def test_npy_loads_no_pickles_and_gives_float32(tmp_path):
         pa.read_image(tmp_path / "a.npy")
     np.save(tmp_path / "a.npy", np.asfortranarray(np.stack([COUNTS, 0 * COUNTS]), ">f8"))
     assert run("denoise", tmp_path / "a.npy", tmp_path / "b.npy", *QUICK).exit_code == 0
-    expected = pa.denoise(COUNTS, {"base": "smooth", "constraints": {"scales": "1-4"}}).image
+    expected = quickly(COUNTS)
     np.testing.assert_array_equal(np.load(tmp_path / "b.npy")[0], expected, strict=True)
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import reference
 import tifffile
-from commands import QUICK, run
+from commands import QUICK, quickly, run
 
 import poisson_alm as pa
 
@@ -18,10 +18,6 @@ def denoised(tmp_path, values, *options, **how):
     return tifffile.TiffFile(tmp_path / "b.tif")
 
 
-def expected(values):
-    return pa.denoise(values, {"base": "smooth", "constraints": {"scales": "1-4"}}).image
-
-
 @pytest.mark.parametrize("planes", [3, 4])
 def test_a_short_grey_stack_is_not_rgb(tmp_path, planes):
     with denoised(
@@ -29,7 +25,7 @@ def test_a_short_grey_stack_is_not_rgb(tmp_path, planes):
     ) as file:
         assert file.series[0].axes == "ZYX" and len(file.pages) == planes
         assert file.pages[0].photometric == tifffile.PHOTOMETRIC.MINISBLACK
-        np.testing.assert_array_equal(file.asarray(), expected(stack(planes)), strict=True)
+        np.testing.assert_array_equal(file.asarray(), quickly(stack(planes)), strict=True)
 
 
 def test_imagej_keeps_axes_pixel_size_and_labels(tmp_path):
@@ -45,7 +41,7 @@ def test_imagej_keeps_axes_pixel_size_and_labels(tmp_path):
             labels,
         ]
         assert 1 / file.pages[0].resolution[0] == pytest.approx(0.108)
-        assert (file.asarray() == expected(values)).all()
+        assert (file.asarray() == quickly(values)).all()
 
 
 def test_ome_keeps_axes_pixel_size_and_channels(tmp_path):
@@ -60,7 +56,7 @@ def test_ome_keeps_axes_pixel_size_and_channels(tmp_path):
         assert (pixels["PhysicalSizeX"], pixels["PhysicalSizeXUnit"]) == (0.108, "µm")
         assert [channel["Name"] for channel in pixels["Channel"]] == ["DAPI", "a<b"]
         assert [plane["DeltaT"] for plane in pixels["Plane"]] == list(range(8))
-        assert file.series[0].axes == "TZCYX" and (file.asarray() == expected(values)).all()
+        assert file.series[0].axes == "TZCYX" and (file.asarray() == quickly(values)).all()
 
 
 def test_other_series_are_named_and_can_be_chosen(tmp_path):
@@ -107,7 +103,7 @@ def test_colour_keeps_its_layout_and_alpha(tmp_path, planar):
     how["metadata"] = {"axes": "TSYX" if planar else "TYXS"}
     with denoised(tmp_path, values, photometric="rgb", **how) as file:
         result = file.asarray() if planar else np.moveaxis(file.asarray(), -1, 1)
-    assert (result[:, :3] == expected(planes[:, :3])).all() and (result[:, 3] == planes[:, 3]).all()
+    assert (result[:, :3] == quickly(planes[:, :3])).all() and (result[:, 3] == planes[:, 3]).all()
 
 
 @pytest.mark.parametrize(
@@ -126,4 +122,4 @@ def test_named_channels_may_come_last(tmp_path, compression):
     values = np.moveaxis(stack(5), 0, -1)
     with denoised(tmp_path, values, compression=compression, metadata={"axes": "YXC"}) as file:
         assert file.series[0].axes == "YXC"
-        assert (np.moveaxis(file.asarray(), -1, 0) == expected(stack(5))).all()
+        assert (np.moveaxis(file.asarray(), -1, 0) == quickly(stack(5))).all()

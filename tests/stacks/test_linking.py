@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import poisson_alm as pa
 from poisson_alm import samples
-from poisson_alm.estimates.learned import estimate
+from poisson_alm.estimates.learned import patches
 from poisson_alm.solving import stacks
 
 QUICK = {"constraints": {"scales": "dyadic"}}
@@ -136,5 +136,7 @@ def test_repeats_in_a_volume_improve_on_the_network(monkeypatch):
     z, y, x = np.indices((12, 40, 40))
     truth = 2 + 18 * np.exp(-((np.cos(0.6 * x + 0.3 * z) + np.cos(0.7 * y - 0.4 * z)) ** 2) * 3)
     with_cubes = gain(truth)
-    monkeypatch.setattr(estimate, "with_cubes", lambda signal, image: image)
-    assert with_cubes > gain(truth) + 1
+    monkeypatch.setattr(patches, "_MOST_PASSES", 1)
+    once = gain(truth)
+    monkeypatch.setattr(patches, "_MOST_PASSES", 0)
+    assert with_cubes > once + 0.2 and once > gain(truth) + 0.7
