@@ -139,4 +139,17 @@ def test_repeats_in_a_volume_improve_on_the_network(monkeypatch):
     monkeypatch.setattr(patches, "_MOST_PASSES", 1)
     once = gain(truth)
     monkeypatch.setattr(patches, "_MOST_PASSES", 0)
-    assert with_cubes > once + 0.2 and once > gain(truth) + 0.7
+    assert with_cubes > once + 0.5 and once > gain(truth) + 0.7
+
+
+def test_repetition_tells_a_crystal_from_a_random_field():
+    random = torch.Generator().manual_seed(0)
+    crystal = torch.rand(5, 6, 7, generator=random).tile(4, 7, 6)
+    assert patches.repetition(crystal) == pytest.approx(1, abs=0.1)
+    assert patches.repetition(torch.rand(20, 42, 42, generator=random)) < 0.1
+    assert patches.repetition(torch.zeros(4, 12, 12)) == 0
+
+
+def test_layers_that_invert_each_other_stay_linked():
+    z, y, x = np.indices((12, 40, 40))
+    assert gain(2 + 10.0 * ((z // 3 + y // 7 + x // 9) % 2)) > 5

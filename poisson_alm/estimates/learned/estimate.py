@@ -80,7 +80,7 @@ def _denoised(signal: Signal, network: Network, thorough: bool) -> Tensor:
         del side
     turns = TURNS[:4] if thorough else TURNS[:1]
     planes = with_bins(signal, planes, partial(run_network, network, turns=turns))
-    return (with_patches if depth == 1 else with_cubes)(signal, planes)
+    return with_patches(signal, planes) if depth == 1 else with_cubes(signal, planes, thorough)
 
 
 def _side_share(signal: Signal, front: Tensor, side: Tensor) -> Tensor:

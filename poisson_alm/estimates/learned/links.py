@@ -40,7 +40,7 @@ def _unrelated(first: Tensor, second: Tensor) -> bool:
     root = first[0].numel() ** 0.5
     if any(detail <= _SURE * noise / root for detail, noise in zip(details, noises, strict=True)):
         return False
-    shared = float((first.mean(0) * second.mean(0)).sum())
+    shared = abs(float((first.mean(0) * second.mean(0)).sum()))  # a layer may invert the last
     error = ((details[0] + noises[0] / 2) * (details[1] + noises[1] / 2)) ** 0.5 / root
     return shared + _SURE * error < _LEAST_CORRELATION * (details[0] * details[1]) ** 0.5
 

@@ -1,5 +1,6 @@
 """The network sees no repeats across an image or a volume. A pass over similar patches does."""
 
+import torch
 from torch import Tensor
 
 from .signal import Signal, blur
@@ -13,7 +14,8 @@ _SMALLEST = 80  # pixels on a side: a smaller image has too few repeats to pay f
 _LEAST_SHARE = 0.5  # on average, where the light is
 _MARGIN = 16  # pixels around the light that are searched; dark ground beyond is left alone
 _TRUSTED = 0.4  # of the variance: a larger change is a brighter plane's, or a star's
-_MOST_PASSES, _MUCH = 3, 0.012
+_MOST_PASSES, _SETTLED = 8, 0.002  # the squared change, over the variance, that ends the passes
+_SHIFTS, _REPEATING = range(4, 8), 0.5
 _FEWEST_PLANES, _NARROWEST = 4, 12  # a smaller stack has too few cubes for a group
 
 
@@ -67,15 +69,29 @@ def with_patches(signal: Signal, image: Tensor) -> Tensor:
     return blended(image, found, share, variance)
 
 
-def with_cubes(signal: Signal, image: Tensor) -> Tensor:
-    """`with_patches` for a stack. A pass that changes much has found repeats: another follows."""
+def with_cubes(signal: Signal, image: Tensor, thorough: bool) -> Tensor:
+    """`with_patches` for a stack. More passes sharpen one that repeats, and blur any other."""
     if image.shape[1] < _FEWEST_PLANES or min(image.shape[-2:]) < _NARROWEST:
         return image
-    for _ in range(_MOST_PASSES):
+    for done in range(_MOST_PASSES):
         image, change = _cubes_once(signal, image)
-        if change < _MUCH:
+        if change < _SETTLED / (5 if thorough else 1):
+            break
+        if not done and repetition(image[0]) < _REPEATING:
             break
     return image
+
+
+def repetition(volume: Tensor) -> float:
+    """The highest correlation of its fine detail with a copy that is moved by 4 to 7 voxels."""
+    detail = volume - blur(volume, 1, 2)
+    size = [length + _SHIFTS.stop for length in detail.shape]
+    products = torch.fft.irfftn(torch.fft.rfftn(detail, size).abs().square_(), size)
+    reaches = (min(length // 2, _SHIFTS[-1]) for length in detail.shape)
+    shifts = torch.cartesian_prod(*(torch.arange(-n, n + 1, device=volume.device) for n in reaches))
+    shifts = shifts[shifts.abs().amax(1) >= _SHIFTS.start]
+    overlaps = (1 - shifts.abs() / shifts.new_tensor(detail.shape)).prod(1)
+    return float((products[shifts.unbind(1)] / overlaps).max() / (products[0, 0, 0] + 1e-30))
 
 
 def _cubes_once(signal: Signal, image: Tensor) -> tuple[Tensor, float]:
