@@ -141,6 +141,10 @@ class Observation:
             return signal
         return torch.where(self.exposure > 0, signal / self.exposure, missing)
 
+    def cropped(self, window: tuple[slice, ...]) -> "Observation":
+        maps = (self.exposure, self.background, self.read_variance)
+        return Observation(self.counts[window], *(m if m is None else m[window] for m in maps))
+
     def padded(self, width: int) -> "Observation":
         """With a border that was exposed and caught nothing: the paper's zero padding."""
         if width == 0:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from operator import itemgetter
 
 import torch
 import torch.nn.functional as F
@@ -15,7 +16,8 @@ from .dispersion import dispersion
 from .links import related_runs
 from .models import shared_model
 from .network import Network
-from .patches import blended, with_cubes, with_patches
+from .patches import around, blended, with_cubes, with_patches
+from .patterns import pattern_share
 from .signal import Signal, blur, brightening, signal_of
 from .spots import with_judged_spots
 from .tiles import SIDE_TURNS, TURNS, run_network
@@ -58,11 +60,13 @@ def network_images(
     else:
         planes = _denoised(signal, network, thorough)
     if len(observations) == 1:
-        if thorough:
-            from ..nonlocal_estimate.estimate import nonlocal_estimate
-
-            planes = _with_other(signal, planes, nonlocal_estimate(observations[0]) * exposures[0])
+        planes = _with_nonlocal(observations[0], exposures[0], signal, planes, thorough)
         planes = with_judged_spots(signal, planes)
+    elif len(observations) < _FEWEST_FOR_SIDES:  # so few planes say less than a pattern's repeats
+        for place, plane in enumerate(planes.split(1, dim=1)):
+            own = signal.each(itemgetter((slice(None), slice(place, place + 1))))
+            other = _with_nonlocal(observations[place], exposures[place], own, plane, False)
+            plane.lerp_(other, min(1.0, 3 / len(observations)))
     return [
         _counts_where_untrained(observation, plane.double() / exposure)
         for observation, plane, exposure in zip(observations, planes[0], exposures, strict=True)
@@ -103,8 +107,26 @@ def _counts_where_untrained(observation: Observation, image: Tensor) -> Tensor:
     return image.lerp(observation.image_for(observation.counts), share)
 
 
-def _with_other(signal: Signal, image: Tensor, other: Tensor) -> Tensor:
-    """The two estimates make different errors. In the dark, patches draw spots and get no say."""
-    light = blur(image, 1, 2).relu()
-    variance = image.relu() + signal.variance
-    return blended(image, other.to(image).view_as(image), 0.3 * light / (light + 0.1), variance)
+def _with_nonlocal(
+    observation: Observation,
+    exposure: Tensor | float,
+    signal: Signal,
+    image: Tensor,
+    thorough: bool,
+) -> Tensor:
+    """The non-local estimate takes over regular patterns. If `thorough`, it has a say everywhere,
+    since the two make different errors; but not in the dark, where it draws spots.
+    """
+    share = pattern_share(signal, image, thorough)
+    if share is None and not thorough:
+        return image
+    from ..nonlocal_estimate.estimate import nonlocal_estimate
+
+    window = (slice(None),) if share is None or thorough else around(share > 0)
+    other = torch.zeros_like(observation.counts)
+    other[window] = nonlocal_estimate(observation.cropped(window))
+    other = other.mul_(exposure).to(image).view_as(image)
+    if thorough:
+        light, variance = blur(image, 1, 2).relu(), image.relu() + signal.variance
+        image = blended(image, other, 0.3 * light / (light + 0.1), variance)
+    return image if share is None else image.lerp(other, share)

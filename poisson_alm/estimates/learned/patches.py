@@ -25,7 +25,7 @@ def blended(image: Tensor, other: Tensor, share: Tensor | float, variance: Tenso
     return image + share * change / (1 + (change.square() / variance.clamp(min=1e-30)).square())
 
 
-def _around(marked: Tensor) -> tuple[slice, ...]:
+def around(marked: Tensor) -> tuple[slice, ...]:
     """The box that holds the marked pixels, with a margin."""
     places = (marked.any(axis).nonzero() for axis in (1, 0))
     return tuple(slice(max(int(at[0]) - _MARGIN, 0), int(at[-1]) + _MARGIN) for at in places)
@@ -64,7 +64,7 @@ def with_patches(signal: Signal, image: Tensor) -> Tensor:
 
     planes = _inputs(signal, light, noise, variance)
     one_pass = Pass(_PATCH, _STRIDE, [(Ridge(_GROUP, _STRENGTH), 1.0)], alike=0.02)
-    lit, found = _around(share[0, 0] > _LEAST_SHARE), image.clone()
+    lit, found = around(share[0, 0] > _LEAST_SHARE), image.clone()
     found[0, 0][lit] = one_pass(*(plane[0, 0][lit].contiguous() for plane in planes))
     return blended(image, found, share, variance)
 
