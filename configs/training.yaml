@@ -1,7 +1,7 @@
 # How the shipped weights are trained: python scripts/train_estimate.py configs/training.yaml PICTURES OUT
 seed: 0
 start: null  # a model file to go on from; null starts from random weights
-steps: 70000  # the run ends at whichever of these two comes first
+steps: 107000  # the run ends at whichever of these two comes first
 minutes: 1e6
 pixels: 65536  # in a batch
 stacks: 0.4  # the share of batches that hold stacks

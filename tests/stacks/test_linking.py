@@ -8,7 +8,8 @@ from scipy import ndimage
 
 import poisson_alm as pa
 from poisson_alm import samples
-from poisson_alm.estimates.learned import patches
+from poisson_alm.estimates.learned import links, patches
+from poisson_alm.multiscale import Observation
 from poisson_alm.solving import stacks
 
 QUICK = {"constraints": {"scales": "dyadic"}}
@@ -147,9 +148,11 @@ def test_repetition_tells_a_crystal_from_a_random_field():
     crystal = torch.rand(5, 6, 7, generator=random).tile(4, 7, 6)
     assert patches.repetition(crystal) == pytest.approx(1, abs=0.1)
     assert patches.repetition(torch.rand(20, 42, 42, generator=random)) < 0.1
+    assert patches.repetition(torch.rand(42, 42, generator=random).expand(20, -1, -1)) < 0.15
     assert patches.repetition(torch.zeros(4, 12, 12)) == 0
 
 
 def test_layers_that_invert_each_other_stay_linked():
     z, y, x = np.indices((12, 40, 40))
-    assert gain(2 + 10.0 * ((z // 3 + y // 7 + x // 9) % 2)) > 5
+    counts = torch.tensor(reference.draw(2 + 10.0 * ((z // 3 + y // 7 + x // 9) % 2)))
+    assert links.related_runs([Observation(plane) for plane in counts]) == [list(range(12))]

@@ -62,11 +62,11 @@ def network_images(
     if len(observations) == 1:
         planes = _with_nonlocal(observations[0], exposures[0], signal, planes, thorough)
         planes = with_judged_spots(signal, planes)
-    elif len(observations) < _FEWEST_FOR_SIDES:  # so few planes say less than a pattern's repeats
+    elif thorough or len(observations) < _FEWEST_FOR_SIDES:  # few planes say less than a pattern
         for place, plane in enumerate(planes.split(1, dim=1)):
             own = signal.each(itemgetter((slice(None), slice(place, place + 1))))
             other = _with_nonlocal(observations[place], exposures[place], own, plane, False)
-            plane.lerp_(other, min(1.0, 3 / len(observations)))
+            plane.lerp_(other, min(1.0, max(3 / len(observations), 0.4)))
     return [
         _counts_where_untrained(observation, plane.double() / exposure)
         for observation, plane, exposure in zip(observations, planes[0], exposures, strict=True)
@@ -84,7 +84,7 @@ def _denoised(signal: Signal, network: Network, thorough: bool) -> Tensor:
         del side
     turns = TURNS[:4] if thorough else TURNS[:1]
     planes = with_bins(signal, planes, partial(run_network, network, turns=turns))
-    return with_patches(signal, planes) if depth == 1 else with_cubes(signal, planes, thorough)
+    return (with_patches if depth == 1 else with_cubes)(signal, planes)
 
 
 def _side_share(signal: Signal, front: Tensor, side: Tensor) -> Tensor:

@@ -69,27 +69,28 @@ def with_patches(signal: Signal, image: Tensor) -> Tensor:
     return blended(image, found, share, variance)
 
 
-def with_cubes(signal: Signal, image: Tensor, thorough: bool) -> Tensor:
+def with_cubes(signal: Signal, image: Tensor) -> Tensor:
     """`with_patches` for a stack. More passes sharpen one that repeats, and blur any other."""
     if image.shape[1] < _FEWEST_PLANES or min(image.shape[-2:]) < _NARROWEST:
         return image
     for done in range(_MOST_PASSES):
         image, change = _cubes_once(signal, image)
-        if change < _SETTLED / (5 if thorough else 1):
-            break
-        if not done and repetition(image[0]) < _REPEATING:
+        if change < _SETTLED or (not done and repetition(image[0]) < _REPEATING):
             break
     return image
 
 
 def repetition(volume: Tensor) -> float:
-    """The highest correlation of its fine detail with a copy that is moved by 4 to 7 voxels."""
+    """The highest correlation of its fine detail with a copy that is moved by up to 7 voxels.
+
+    The copy moves 4 or more across: planes that merely resemble their neighbours do not repeat.
+    """
     detail = volume - blur(volume, 1, 2)
     size = [length + _SHIFTS.stop for length in detail.shape]
     products = torch.fft.irfftn(torch.fft.rfftn(detail, size).abs().square_(), size)
     reaches = (min(length // 2, _SHIFTS[-1]) for length in detail.shape)
     shifts = torch.cartesian_prod(*(torch.arange(-n, n + 1, device=volume.device) for n in reaches))
-    shifts = shifts[shifts.abs().amax(1) >= _SHIFTS.start]
+    shifts = shifts[shifts[:, 1:].abs().amax(1) >= _SHIFTS.start]
     overlaps = (1 - shifts.abs() / shifts.new_tensor(detail.shape)).prod(1)
     return float((products[shifts.unbind(1)] / overlaps).max() / (products[0, 0, 0] + 1e-30))
 
