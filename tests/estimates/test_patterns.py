@@ -57,4 +57,4 @@ def test_the_crystals_window_alone_goes_to_the_non_local_estimate():
     untrained = pa.denoise(counts[:, :160], "untrained", exposure=2.0).image
     inside = np.s_[:, 30:90]
     assert np.std((ours - truth)[inside]) < 1.05 * np.std(untrained[inside] - truth[inside])
-    assert np.abs(ours - truth)[:, 130:400].max() < 0.15
+    assert np.abs((ours - truth)[:, 130:].mean(0)).max() < 0.1  # a seam would shift a column
