@@ -95,8 +95,7 @@ def channel_samples(
         blocks = gathered.setdefault(channel, [])
         blocks.append(cut(prepare(index, plane), most))
         if len(blocks) == len(positions):
-            alike = [(a, b) for a, b in pairs if blocks[a].shape == blocks[b].shape]
-            yield channel, Sample(gathered.pop(channel), alike)
+            yield channel, Sample(gathered.pop(channel), pairs)
 
 
 def _starts(length: int, most: int) -> list[int]:

@@ -38,19 +38,19 @@ def learned_estimates(
     network = shared_model(config.model_file, device)
     images = {}
     for run in related_runs(observations):
-        if not set(run).intersection(wanted):
-            continue
-        found = network_images([observations[place] for place in run], network, config.thorough)
-        for place, image in zip(run, found, strict=True):
-            if place in wanted:
-                images[place] = with_flux(observations[place], image)
+        if kept := [at for at, place in enumerate(run) if place in wanted]:
+            linked = [observations[place] for place in run]
+            for at, image in zip(
+                kept, _images(linked, kept, network, config.thorough), strict=True
+            ):
+                images[run[at]] = with_flux(linked[at], image)
     return [images[place] for place in wanted]
 
 
-def network_images(
-    observations: Sequence[Observation], network: Network, thorough: bool
+def _images(
+    observations: Sequence[Observation], kept: Sequence[int], network: Network, thorough: bool
 ) -> list[Tensor]:
-    """The planes are linked if there are several. An image may dip below 0."""
+    """One for each place in `kept`, which may dip below 0. The planes are linked."""
     signals, exposures = zip(*map(signal_of, observations), strict=True)
     signal = Signal(*(torch.cat(parts, dim=1) for parts in zip(*signals, strict=True)))
     del signals
@@ -63,13 +63,14 @@ def network_images(
         planes = _with_nonlocal(observations[0], exposures[0], signal, planes, thorough)
         planes = with_judged_spots(signal, planes)
     elif thorough or len(observations) < _FEWEST_FOR_SIDES:  # few planes say less than a pattern
-        for place, plane in enumerate(planes.split(1, dim=1)):
-            own = signal.each(itemgetter((slice(None), slice(place, place + 1))))
+        for place in kept:
+            one = itemgetter((slice(None), slice(place, place + 1)))
+            own, plane = signal.each(one), one(planes)
             other = _with_nonlocal(observations[place], exposures[place], own, plane, False)
             plane.lerp_(other, min(1.0, max(3 / len(observations), 0.4)))
     return [
-        _counts_where_untrained(observation, plane.double() / exposure)
-        for observation, plane, exposure in zip(observations, planes[0], exposures, strict=True)
+        _counts_where_untrained(observations[place], planes[0, place].double() / exposures[place])
+        for place in kept
     ]
 
 
