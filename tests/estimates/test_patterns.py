@@ -1,4 +1,4 @@
-"""Regular patterns, where the non-local estimate is far better than the network."""
+"""Regular patterns and straight lines, where the non-local estimate is far better than the network."""
 
 import numpy as np
 import pytest
@@ -18,6 +18,12 @@ def crystal(height, width):
     return 1 + 5 * np.exp(-4 * (np.sin(0.3 * x + 0.2 * y) ** 2 + np.sin(0.3 * y - 0.2 * x) ** 2))
 
 
+def straight_lines(side):
+    random, (y, x) = np.random.default_rng(3), np.indices((side, side)) - side / 2
+    lines = zip(random.uniform(0, np.pi, 8), random.uniform(-0.4, 0.4, 8) * side, strict=True)
+    return 0.1 + sum(np.exp(-((x * np.cos(a) + y * np.sin(a) - at) ** 2)) for a, at in lines)
+
+
 def share_of(truth):
     signal, _ = signal_of(Observation(torch.tensor(reference.draw(truth))))
     return pattern_share(signal, torch.tensor(truth).float()[None, None], thorough=False)
@@ -29,6 +35,23 @@ def test_cells_stars_edges_and_empty_sky_are_no_pattern(peak):
     edges = reference.scene((192, 192), 1)
     for truth in (samples.cells(192), samples.stars(192), field, edges, 1 + 0 * field, 0 * field):
         assert share_of(peak * truth) is None
+
+
+@pytest.mark.parametrize("peak", [10, 1e5])
+def test_straight_lines_are_found_where_they_lie_and_bent_ones_are_not(peak):
+    truth = np.pad(straight_lines(160), [(0, 0), (0, 200)], constant_values=0.1)
+    share = share_of(peak * truth)
+    assert share[:, :140].mean() > 0.9 and not share[:, 280:].any()
+    y, x = np.indices((160, 160))
+    places = [y + 6 * np.sin(x / 9), x + 6 * np.sin(y / 9)]
+    assert share_of(peak * ndimage.map_coordinates(truth, places, order=1, mode="mirror")) is None
+
+
+@pytest.mark.parametrize("peak", [100, 1e5])
+def test_uneven_bars_come_out_as_well_as_from_the_untrained_preset(peak):
+    truth = peak * np.tile(0.1 + np.random.default_rng(0).random(96), (80, 1))
+    ours, untrained = (pa.denoise(reference.draw(truth), p).image for p in ("default", "untrained"))
+    assert reference.psnr(ours, truth) > reference.psnr(untrained, truth) - 0.2
 
 
 def test_a_patch_of_crystal_is_found_where_it_lies():

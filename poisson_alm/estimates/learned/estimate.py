@@ -59,19 +59,19 @@ def _images(
         planes = _denoised(scaled, network, thorough) * unit
     else:
         planes = _denoised(signal, network, thorough)
-    if len(observations) == 1:
-        planes = _with_nonlocal(observations[0], exposures[0], signal, planes, thorough)
-        planes = with_judged_spots(signal, planes)
-    elif thorough or len(observations) < _FEWEST_FOR_SIDES:  # few planes say less than a pattern
-        for place in kept:
-            one = itemgetter((slice(None), slice(place, place + 1)))
-            own, plane = signal.each(one), one(planes)
-            other = _with_nonlocal(observations[place], exposures[place], own, plane, False)
-            plane.lerp_(other, min(1.0, max(3 / len(observations), 0.4)))
-    return [
-        _counts_where_untrained(observations[place], planes[0, place].double() / exposures[place])
-        for place in kept
-    ]
+    depth, images = len(observations), []
+    for place in kept:
+        one = itemgetter((slice(None), slice(place, place + 1)))
+        observation, exposure = observations[place], exposures[place]
+        own, plane, taken = signal.each(one), one(planes), None
+        if depth == 1:
+            plane, taken = _with_nonlocal(observation, exposure, own, plane, thorough)
+            plane = with_judged_spots(own, plane)
+        elif thorough or depth < _FEWEST_FOR_SIDES:  # few planes say less than a pattern
+            other, _ = _with_nonlocal(observation, exposure, own, plane, False)
+            plane = plane.lerp(other, min(1.0, max(3 / depth, 0.4)))
+        images.append(_counts_where_untrained(observation, plane[0, 0].double() / exposure, taken))
+    return images
 
 
 def _denoised(signal: Signal, network: Network, thorough: bool) -> Tensor:
@@ -97,14 +97,21 @@ def _side_share(signal: Signal, front: Tensor, side: Tensor) -> Tensor:
     return 0.55 / (1 + (steps / _STEADY) ** 4 + apart.div_(_AGREEING).square_())
 
 
-def _counts_where_untrained(observation: Observation, image: Tensor) -> Tensor:
-    """Beyond its range, and on the core of a bright star, the network only adds error."""
+def _counts_where_untrained(
+    observation: Observation, image: Tensor, taken: Tensor | None
+) -> Tensor:
+    """Beyond its range, and on the core of a bright star, the network only adds error.
+
+    `taken` is the share of the image that is not the network's.
+    """
     counts = observation.counts.clamp(min=1)
     if counts.max() <= _SHARPEST**2 / 4:
         return image
     sharpness = ((counts - blur(counts, 1)) / _SHARPEST).square() / (counts + _SHARPEST**2)
-    share = (counts / _TRAINED_UP_TO).clamp(1, 10).log10()
-    share = share.maximum((sharpness * counts / (counts + _SHARPEST**2) - 0.1).clamp(0, 1))
+    share = (sharpness * counts / (counts + _SHARPEST**2) - 0.1).clamp(0, 1)
+    if taken is not None:
+        share *= 1 - taken
+    share = share.maximum((counts / _TRAINED_UP_TO).clamp(1, 10).log10())
     return image.lerp(observation.image_for(observation.counts), share)
 
 
@@ -114,13 +121,15 @@ def _with_nonlocal(
     signal: Signal,
     image: Tensor,
     thorough: bool,
-) -> Tensor:
-    """The non-local estimate takes over regular patterns. If `thorough`, it has a say everywhere,
-    since the two make different errors; but not in the dark, where it draws spots.
+) -> tuple[Tensor, Tensor | None]:
+    """The non-local estimate takes over patterns: the new image, and its share in them.
+
+    If `thorough`, it has a say everywhere, since the two make different errors; but not in the
+    dark, where it draws spots.
     """
     share = pattern_share(signal, image, thorough)
     if share is None and not thorough:
-        return image
+        return image, None
     from ..nonlocal_estimate.estimate import nonlocal_estimate
 
     window = (slice(None),) if share is None or thorough else around(share > 0)
@@ -130,4 +139,4 @@ def _with_nonlocal(
     if thorough:
         light, variance = blur(image, 1, 2).relu(), image.relu() + signal.variance
         image = blended(image, other, 0.3 * light / (light + 0.1), variance)
-    return image if share is None else image.lerp(other, share)
+    return (image if share is None else image.lerp(other, share)), share
