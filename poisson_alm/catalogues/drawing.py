@@ -44,7 +44,7 @@ class Sketch:
         assert self.shown is not None
         meter, header, index, values, rows = self.shown
         job = Job(meter.config, meter.detector, torch.float32)
-        result = job.solve(index, values, None, {})
+        result = job.solve(index, job.read(index, values), None, {})
         denoised = result.image.numpy()
         what = (
             f"{len(rows):,} {'label' if meter.labels else 'proven feature'}{'s' * (len(rows) != 1)}"

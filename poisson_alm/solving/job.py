@@ -14,7 +14,7 @@ from ..alm import Status
 from ..alm.loss import TensorMap
 from ..alm.trainer import Callback, own_mode
 from ..config import Config
-from ..detector import Detector, Notes, arrays, candidate_image
+from ..detector import Detector, Notes, Reading, arrays, candidate_image
 from ..detector.arrays import Array, Index
 from ..errors import InputError
 from ..objectives import Distance
@@ -39,22 +39,20 @@ class Job(NamedTuple):
     weighted: bool = False
     network_device: torch.device | None = None
 
-    def linked_estimates(
-        self, planes: Sequence[tuple[Index, Array]], wanted: range
-    ) -> list[Tensor]:
+    def read(self, index: Index, values: Array) -> Reading:
+        with _own_settings(values), naming_plane(index), lending_threads():
+            return self.detector.read(index, values, self.dtype)
+
+    def linked_estimates(self, readings: Sequence[Reading], wanted: range) -> list[Tensor]:
         """For `solve`: the estimates of the wanted planes, each of which draws on all."""
-        with _own_settings(planes[0][1]), lending_threads():
-            seen = []
-            for index, values in planes:
-                with naming_plane(index):
-                    seen.append(self.detector.read(index, values, self.dtype).observation)
-            config = self.config.objective
+        seen, config = [reading.observation for reading in readings], self.config.objective
+        with _own_settings(readings[0].missing), lending_threads():
             return estimates.linked_estimates(seen, wanted, config, self.network_device)
 
     def solve(
         self,
         index: Index,
-        values: Array,
+        reading: Reading,
         candidate: Array | None,
         notes: Notes,
         *,
@@ -64,12 +62,10 @@ class Job(NamedTuple):
 
         `estimate`, a float64 image in photons, stands in for the one that the config names.
         """
-        with _own_settings(values), naming_plane(index):
-            objective = self.objective
-            with lending_threads():
-                reading = self.detector.read(index, values, self.dtype)
-                found = dict(reading.notes)
-                if candidate is not None:
+        with _own_settings(reading.missing), naming_plane(index):
+            objective, found = self.objective, dict(reading.notes)
+            if candidate is not None:
+                with lending_threads():
                     stored = arrays.plane(candidate, reading.missing.device)
                     objective = Distance(candidate_image(reading, stored, found))
             problem = Problem(

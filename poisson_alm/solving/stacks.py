@@ -65,15 +65,17 @@ class Piece(NamedTuple):
     candidate: Array | None = None
 
     def solve(self) -> Iterator[Solved]:
-        images: deque[Tensor] = deque()
-        elsewhere = self.job.network_device and can_link(self.job.config)
-        if len(self.planes) > 1 or elsewhere:
-            images += self.job.linked_estimates(self.planes, self.wanted)
+        job, images = self.job, deque[Tensor]()
+        readings = {place: job.read(*plane) for place, plane in enumerate(self.planes)}
+        if len(readings) > 1 or (job.network_device and can_link(job.config)):
+            images += job.linked_estimates(list(readings.values()), self.wanted)
+            readings = {place: readings[place] for place in self.wanted}
             _return_free_memory()
         for place in self.wanted:
             notes: Notes = {}
-            image = images.popleft() if images else None
-            yield self.job.solve(*self.planes[place], self.candidate, notes, estimate=image), notes
+            index, image = self.planes[place][0], images.popleft() if images else None
+            result = job.solve(index, readings.pop(place), self.candidate, notes, estimate=image)
+            yield result, notes
 
 
 class Solver(NamedTuple):

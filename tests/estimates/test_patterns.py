@@ -1,4 +1,4 @@
-"""Regular patterns and straight lines, where the non-local estimate is far better than the network."""
+"""Regular patterns and straight lines, where the non-local estimate beats the network."""
 
 import numpy as np
 import pytest
