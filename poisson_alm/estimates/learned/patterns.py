@@ -36,7 +36,7 @@ def pattern_share(signal: Signal, image: Tensor, thorough: bool) -> Tensor | Non
     noise = weight * light + variance
     share = _regular_share(light + photons - weight * light, noise, thorough)
     if min(light.shape) >= _BLOCK:
-        share = share.maximum(_straight_share(light, noise))
+        share = share.maximum(_straight_share(light, noise, thorough))
     if not share.any():
         return None
     padded = F.pad(
@@ -56,11 +56,13 @@ def _regular_share(values: Tensor, variance: Tensor, thorough: bool) -> Tensor:
     return share
 
 
-def _straight_share(light: Tensor, variance: Tensor) -> Tensor:
+def _straight_share(light: Tensor, variance: Tensor, thorough: bool) -> Tensor:
     """Likewise. A few straight edges in a picture gain nothing: most of its detail has to be."""
     parts = [_in_rays(power) for power in _spectra(light, variance)]
     rays, detail = torch.cat(parts, dim=1).view(2, 1, len(_starts(light)[0]), -1)
     overall = _rising(rays.sum() / detail.sum(), _CURVED, _STRAIGHT)
+    if not thorough:  # less than half gains under 0.3 dB, for three times the wait
+        overall *= overall >= 0.5
     return overall * _rising(_near(rays) / _near(detail), _CURVED / 2, _CURVED)
 
 
