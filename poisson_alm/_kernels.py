@@ -140,8 +140,14 @@ def band_height(height: int, width: int) -> int:
     return -(-height // max(2 * pairs, 1))
 
 
-def in_threads(work: Callable[[Piece], Value], pieces: Iterable[Piece]) -> list[Value]:
-    """`[work(piece) for piece in pieces]`, shared between the caller and the pool."""
+def in_threads(
+    work: Callable[[Piece], Value], pieces: Iterable[Piece], long: bool = False
+) -> list[Value]:
+    """`[work(piece) for piece in pieces]`, shared between the caller and the pool.
+
+    If the pieces are `long`, a single one too many starts with the others: taking turns on the
+    cores is sooner done than running it last and alone.
+    """
     todo = list(enumerate(pieces))[::-1]
     done: dict[int, Value] = {}
 
@@ -154,6 +160,8 @@ def in_threads(work: Callable[[Piece], Value], pieces: Iterable[Piece]) -> list[
             done[index] = work(piece)
 
     threads = thread_count()
+    if long and threads > 1 and len(todo) == threads + 1:
+        threads += 1
     others = [_pool(threads - 1).submit(drain) for _ in range(min(threads, len(todo)) - 1)]
     try:
         drain()

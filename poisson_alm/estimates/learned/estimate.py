@@ -20,7 +20,7 @@ from .patches import around, blended, with_cubes, with_patches
 from .patterns import pattern_share
 from .signal import Signal, blur, brightening, signal_of
 from .spots import with_judged_spots
-from .tiles import SIDE_TURNS, TURNS, run_network
+from .tiles import SIDE_TURNS, TURNS, run_network, run_views
 
 _TRAINED_UP_TO = 1e6  # photons a pixel; at ten times that, the counts stand alone
 _SHARPEST = 40.0  # standard deviations off its neighbours' mean: such a pixel keeps its count
@@ -79,8 +79,8 @@ def _denoised(signal: Signal, network: Network, thorough: bool) -> Tensor:
     if depth < _FEWEST_FOR_SIDES:
         planes = run_network(network, signal, TURNS if thorough else TURNS[:2])
     else:
-        front = run_network(network, signal, TURNS[: 4 if thorough else 1])
-        side = run_network(network, signal, SIDE_TURNS[: 4 if thorough else 2])
+        views = (TURNS[:4], SIDE_TURNS) if thorough else (TURNS[:1], SIDE_TURNS[:2])
+        front, side = run_views(network, signal, *views)
         planes = front.lerp_(side, _side_share(signal, front, side))
         del side
     turns = TURNS[:4] if thorough else TURNS[:1]

@@ -52,6 +52,17 @@ SIDE_TURNS = (
 )
 
 
+class _Piece(NamedTuple):
+    """One tile of some copies, with its weights along both axes."""
+
+    view: int
+    rows: slice
+    columns: slice
+    turns: Sequence[Turn]
+    down: Tensor
+    across: Tensor
+
+
 def _turned(values: Tensor, turn: Turn) -> Tensor:
     values = values.transpose(-3, turn.through).flip(turn.flips)
     return values.mT if turn.transposed else values
@@ -96,22 +107,31 @@ def _spans(length: int, longest: int, overlap: int) -> list[tuple[slice, Tensor]
     return spans
 
 
-def run_network(network: Network, signal: Signal, turns: Sequence[Turn] = TURNS[:1]) -> Tensor:
-    """The mean over these copies, on the signal's device. The signal holds one stack."""
+def run_views(network: Network, signal: Signal, *views: Sequence[Turn]) -> list[Tensor]:
+    """For each view, the mean over its copies, on the signal's device. The signal is one stack."""
     _, planes, height, width = signal.photons.shape
     tiling = _STACK_TILES if planes > 1 else _PLANE_TILES
     small = planes == 1 and max(height, width) <= _SMALL
-    groups = [turns] if small else [[turn] for turn in turns]
-    pieces = list(product(_spans(height, *tiling), _spans(width, *tiling), groups))
-    total = torch.zeros_like(signal.photons)
+    tiles = list(product(_spans(height, *tiling), _spans(width, *tiling)))
+    pieces = [
+        _Piece(view, rows, columns, group, down, across / len(turns))
+        for view, turns in enumerate(views)
+        for (rows, down), (columns, across) in tiles
+        for group in ([turns] if small else [[turn] for turn in turns])
+    ]
+    totals = [torch.zeros_like(signal.photons) for _ in views]
 
-    def run(piece: tuple[tuple[slice, Tensor], tuple[slice, Tensor], Sequence[Turn]]) -> Tensor:
-        (rows, down), (columns, across), group = piece
-        image = _turned_runs(network, signal.each(lambda part: part[..., rows, columns]), group)
-        return image.to(total.device) * (down[:, None] * across / len(turns)).to(total.device)
+    def run(piece: _Piece) -> Tensor:
+        tile = signal.each(lambda part: part[..., piece.rows, piece.columns])
+        image = _turned_runs(network, tile, piece.turns).to(tile.photons.device)
+        return image * (piece.down[:, None] * piece.across).to(image.device)
 
     for first in range(0, len(pieces), _AT_ONCE):
         batch = pieces[first : first + _AT_ONCE]
-        for ((rows, _), (columns, _), _), image in zip(batch, in_threads(run, batch), strict=True):
-            total[..., rows, columns] += image
-    return total
+        for piece, image in zip(batch, in_threads(run, batch, long=True), strict=True):
+            totals[piece.view][..., piece.rows, piece.columns] += image
+    return totals
+
+
+def run_network(network: Network, signal: Signal, turns: Sequence[Turn] = TURNS[:1]) -> Tensor:
+    return run_views(network, signal, turns)[0]
