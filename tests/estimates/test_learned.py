@@ -8,6 +8,7 @@ import poisson_alm as pa
 from poisson_alm import samples
 from poisson_alm.config import SHIPPED_MODEL
 from poisson_alm.estimates.learned import models, network, tiles
+from poisson_alm.estimates.learned.signal import Signal
 from poisson_alm.solving import axes
 
 PRESETS = ("default", "best", "untrained")
@@ -121,6 +122,19 @@ def test_the_networks_outputs_are_unpacked_and_mixed_as_torch_would(dtype):
     means, scores = expected.float().cos(), 100 * expected
     mixture = (scores.float().softmax(0) * means).sum(0)
     torch.testing.assert_close(network._mixed(list(means), scores), mixture)
+
+
+@pytest.mark.parametrize("shape", [(1, 7, 24, 40), (2, 3, 16, 16), (2, 1, 32, 24)])
+@pytest.mark.parametrize("bfloat16", [False, True])
+def test_layers_in_parts_give_what_whole_layers_give_in_training(shape, bfloat16, monkeypatch):
+    monkeypatch.setattr(network, "_PART", 2**10)
+    monkeypatch.setattr(network, "has_bfloat16", lambda device: bfloat16)
+    counts = torch.as_tensor(reference.draw(5.0 + 20 * (np.indices(shape).sum(0) % 8 < 4))).float()
+    signal = Signal(counts, torch.ones_like(counts), torch.zeros_like(counts))
+    model = models.shared_model(SHIPPED_MODEL, torch.device("cpu"))
+    whole = model(signal)
+    with torch.no_grad():
+        assert (model(signal) - whole).abs().max() < (0.5 if bfloat16 else 1e-3)
 
 
 def test_without_float64_the_certificate_moves_and_the_result_stays(monkeypatch):

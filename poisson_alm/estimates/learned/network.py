@@ -6,7 +6,7 @@ empty sky it can be the widest mean. Planes of a stack meet in the `link` layers
 plane passes by.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from itertools import pairwise
 
@@ -22,6 +22,7 @@ _WIDTHS = (48, 80, 128)  # channels at a half, a quarter and an eighth of the si
 _DOWN = ((1,), (1,), (2, 4))
 _UP = ((1, 1), (2,))
 _PLANE_FEATURES, _STACK_FEATURES = 20, 20
+_PART = 2**20  # the least values in a part of a layer
 
 
 def _conv(inputs: int, outputs: int, size: int, gain: float = 1.0, bias: bool = True) -> nn.Conv2d:
@@ -61,6 +62,19 @@ def _mixed(means: list[Tensor], scores: Tensor) -> Tensor:
     return total / weight
 
 
+def _add_in_parts(total: Tensor, layer: Callable[[Tensor], Tensor], x: Tensor, axis: int) -> Tensor:
+    """`total + layer(x)`, for a layer that does not mix along `axis`. It may overwrite `total`.
+
+    Temporaries of a whole stack leave holes in the heap, which outweigh the memory in use.
+    """
+    parts = min(total.numel() // _PART, total.shape[axis])
+    if parts < 2 or torch.is_grad_enabled():
+        return layer(x).add_(total)
+    for target, part in zip(total.chunk(parts, axis), x.chunk(parts, axis), strict=True):
+        target.add_(layer(part.contiguous(memory_format=torch.channels_last)))
+    return total
+
+
 class _Block(nn.Module):
     def __init__(self, width: int, distance: int):
         super().__init__()
@@ -74,9 +88,10 @@ class _Block(nn.Module):
         if planes > 1:  # with channels last, (stacks, channels, planes, pixels) is a view
             images, width, rows, columns = hidden.shape
             along = hidden.permute(0, 2, 3, 1).reshape(-1, planes, rows * columns, width)
-            along = self.link(along.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-            hidden = along.reshape(images, rows, columns, width).permute(0, 3, 1, 2).add_(hidden)
-        return self.second(F.silu(hidden, inplace=not hidden.requires_grad)).add_(x)
+            along = along.permute(0, 3, 1, 2)
+            along = _add_in_parts(along, self.link, along, 3).permute(0, 2, 3, 1)
+            hidden = along.reshape(images, rows, columns, width).permute(0, 3, 1, 2)
+        return _add_in_parts(x, self.second, F.silu(hidden, inplace=not hidden.requires_grad), 0)
 
 
 class _Blocks(nn.ModuleList):
@@ -120,7 +135,11 @@ class Network(nn.Module):
         del steps
         fast = has_bfloat16(noise.device)
         with torch.autocast(noise.device.type, torch.bfloat16) if fast else nullcontext():
-            x = self.stem(features) + self.stack_stem(linked) if planes > 1 else self.stem(features)
+            x = self.stem(features)
+            if planes > 1:
+                x = _add_in_parts(x, self.stack_stem, linked, 0)
+                del linked
+            del features
             x = (self.stack_head if planes > 1 else self.head)(self._level(x, 0, planes))
         outputs = _unpacked(x).reshape(-1, *noise.shape)
         correction, mixture = outputs[0].float(), _mixed(means, outputs[1:])
@@ -134,4 +153,5 @@ class Network(nn.Module):
         if level == len(self.down):
             return x
         wide = self._level(self.down[level](x), level + 1, planes)
-        return self.after[level](x + F.pixel_shuffle(self.up[level](wide), 2), planes)
+        x = _add_in_parts(x, lambda part: F.pixel_shuffle(self.up[level](part), 2), wide, 0)
+        return self.after[level](x, planes)
