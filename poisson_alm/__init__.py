@@ -3,56 +3,63 @@
 Names load on first use, so that `--help` and a config error never wait for torch.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+from ._version import __version__ as __version__
 
 _HOMES = {
     "alm": ("ALMSettings", "ALMTrainer", "AugmentedLagrangianLoss", "Status"),
-    "auditing": ("AuditReport", "Region", "audit"),
-    "batch.lazy": ("denoise_lazy",),
-    "batch.training": ("TrainingReport", "train"),
     "config": ("Config", "load_config"),
-    "denoising": ("Result", "denoise", "repair"),
     "errors": ("CheckpointError", "ConfigError", "InputError", "PoissonWarning"),
+    "files.runner": ("denoise_files",),
+    "files.training": ("TrainingReport", "train"),
     "io": ("Image", "read_image", "write_image"),
-    "measuring": ("Measurement", "Row", "measure"),
     "module": ("PoissonDenoiser",),
     "multiscale": ("MultiscaleConstraints", "MultiscaleLoss"),
+    "pipeline.auditing": ("AuditReport", "Region", "audit"),
+    "pipeline.denoising": ("Result", "denoise", "repair"),
+    "pipeline.lazy": ("denoise_lazy",),
+    "pipeline.measuring": ("Measurement", "Row", "measure"),
 }
 _SUBMODULES = ("alm", "datasets", "multiscale", "objectives", "transforms")
 __all__ = [name for names in _HOMES.values() for name in names]
+
+# Pickles from earlier releases look for public names in these modules.
+for _former in ("auditing", "denoising", "solving", "solving.result"):
+    sys.modules[f"{__name__}.{_former}"] = sys.modules[__name__]
 
 if TYPE_CHECKING:
     from .alm import ALMSettings as ALMSettings
     from .alm import ALMTrainer as ALMTrainer
     from .alm import AugmentedLagrangianLoss as AugmentedLagrangianLoss
     from .alm import Status as Status
-    from .auditing import AuditReport as AuditReport
-    from .auditing import Region as Region
-    from .auditing import audit as audit
-    from .batch.lazy import denoise_lazy as denoise_lazy
-    from .batch.training import TrainingReport as TrainingReport
-    from .batch.training import train as train
     from .config import Config as Config
     from .config import load_config as load_config
-    from .denoising import Result as Result
-    from .denoising import denoise as denoise
-    from .denoising import repair as repair
     from .errors import CheckpointError as CheckpointError
     from .errors import ConfigError as ConfigError
     from .errors import InputError as InputError
     from .errors import PoissonWarning as PoissonWarning
+    from .files.runner import denoise_files as denoise_files
+    from .files.training import TrainingReport as TrainingReport
+    from .files.training import train as train
     from .io import Image as Image
     from .io import read_image as read_image
     from .io import write_image as write_image
-    from .measuring import Measurement as Measurement
-    from .measuring import Row as Row
-    from .measuring import measure as measure
     from .module import PoissonDenoiser as PoissonDenoiser
     from .multiscale import MultiscaleConstraints as MultiscaleConstraints
     from .multiscale import MultiscaleLoss as MultiscaleLoss
+    from .pipeline.auditing import AuditReport as AuditReport
+    from .pipeline.auditing import Region as Region
+    from .pipeline.auditing import audit as audit
+    from .pipeline.denoising import Result as Result
+    from .pipeline.denoising import denoise as denoise
+    from .pipeline.denoising import repair as repair
+    from .pipeline.lazy import denoise_lazy as denoise_lazy
+    from .pipeline.measuring import Measurement as Measurement
+    from .pipeline.measuring import Row as Row
+    from .pipeline.measuring import measure as measure
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or absent."""
+"""Writing a file so that it is either whole or absent, and the folder for what we remember."""
 
 import os
 import shutil
@@ -10,9 +10,15 @@ from pathlib import Path
 PARTIAL_PREFIX = ".partial-"
 
 
-def _hidden_beside(path: Path) -> Path:
-    """The name keeps the suffixes, from which libraries choose the format."""
-    return path.with_name(PARTIAL_PREFIX + uuid.uuid4().hex + "".join(path.suffixes[-2:])[-32:])
+def cache_folder() -> Path:
+    if folder := os.environ.get("POISSON_ALM_CACHE"):
+        return Path(folder)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "poisson_alm"
+
+
+def is_special(path: Path) -> bool:
+    """Whether it is a pipe, a socket or a device."""
+    return path.exists() and not (path.is_file() or path.is_dir())
 
 
 def files_in(path: Path) -> list[Path]:
@@ -31,10 +37,14 @@ def remove(path: Path) -> None:
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden path beside `path`, which replaces it if the block succeeds.
 
-    The block may make it a file or a folder.
+    The block may make it a file or a folder. It keeps the suffixes, from which libraries choose
+    the format. A link stays a link, and what it points to is replaced.
     """
+    if is_special(path):
+        raise OSError(f"{path} is a pipe or a device, which is never replaced: name a file")
+    ending, path = "".join(path.suffixes[-2:])[-32:], Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial, replaced = _hidden_beside(path), _hidden_beside(path)
+    partial, replaced = (path.with_name(PARTIAL_PREFIX + uuid.uuid4().hex + ending) for _ in "ab")
     try:
         yield partial
         for written in files_in(partial):

@@ -26,8 +26,10 @@ from numba.core import event
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import register_jitable
 
+from ._progress import report
+
 if TYPE_CHECKING:  # a first run compiles while torch is still loading
-    from torch import Tensor
+    from torch import Tensor, device
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Piece = TypeVar("Piece")
@@ -92,6 +94,11 @@ def has_kernels(tensor: "Tensor") -> bool:
     return tensor.device.type == "cpu" and os.environ.get("POISSON_ALM_KERNELS") != "0"
 
 
+def has_float64(device: "device") -> bool:
+    """Apple's GPUs have none, so the tests of their tensors run on the CPU."""
+    return device.type != "mps"
+
+
 _lent_threads: ContextVar[int] = ContextVar("lent_threads", default=0)
 
 
@@ -145,11 +152,12 @@ def in_threads(
 ) -> list[Value]:
     """`[work(piece) for piece in pieces]`, shared between the caller and the pool.
 
-    If the pieces are `long`, a single one too many starts with the others: taking turns on the
-    cores is sooner done than running it last and alone.
+    If the pieces are `long`, they advance the progress, and a single one too many starts with the
+    others: taking turns on the cores is sooner done than running it last and alone.
     """
     todo = list(enumerate(pieces))[::-1]
     done: dict[int, Value] = {}
+    count = len(todo)
 
     def drain() -> None:
         while True:
@@ -158,6 +166,7 @@ def in_threads(
             except IndexError:
                 return
             done[index] = work(piece)
+            report(long * len(done) / count)
 
     threads = thread_count()
     if long and threads > 1 and len(todo) == threads + 1:

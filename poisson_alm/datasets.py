@@ -11,8 +11,9 @@ from torchvision import tv_tensors
 from torchvision.datasets import VisionDataset
 
 from .detector import arrays
-from .io import Header, read_image
+from .io import read_image
 from .io.folders import find_files
+from .io.source import header_of
 
 __all__ = ["CountsFolder"]
 
@@ -38,7 +39,7 @@ class CountsFolder(VisionDataset):
 
     def __getitem__(self, index: int) -> Any:
         image = read_image(self.paths[index])
-        header = Header(image.data.shape, image.axes, image.metadata)
+        header = header_of(image)
         data = header.as_planes(arrays.numeric(image.data, self.paths[index].name))
         kept = [data[i] for i in np.ndindex(data.shape[:-2]) if not header.is_alpha(i)]
         wide = torch.from_numpy(np.stack(kept).astype(np.float64))

@@ -1,14 +1,15 @@
 """The denoiser as a torch module."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from .config import PRESETS, ConfigLike, flat_settings, load_config, merged
-from .denoising import denoise, repair
+from .config import PRESETS, ConfigLike, Settings, flat_settings, load_config, merged, with_settings
 from .errors import ConfigError, InputError
+from .pipeline.denoising import denoise, repair
 
+Setting = Tensor | float | None
 _FIRST_DEFAULTS = {"objective": {"kind": "nonlocal"}}  # the first release could leave this unnamed
 
 
@@ -22,6 +23,8 @@ class PoissonDenoiser(nn.Module):
         config: a preset's name, a YAML file, a nested dict or a `Config`.
         objective: a convex module, in place of the config's objective.
         estimate: a network whose output is repaired, in place of the config's estimate.
+        settings: keywords such as `gain` or `along`, as for `denoise`. They become part of the
+            config, so an exposure, background or mask must be a number or a file.
     """
 
     def __init__(
@@ -30,16 +33,15 @@ class PoissonDenoiser(nn.Module):
         *,
         objective: nn.Module | None = None,
         estimate: nn.Module | None = None,
+        **settings: Unpack[Settings],
     ):
         super().__init__()
         if objective is not None and estimate is not None:
             raise ConfigError("give an objective or an estimate, not both")
-        self.config = load_config(config)
+        self.config = with_settings(config, settings)
         self.objective, self.estimate = objective, estimate
 
-    def forward(
-        self, x: Tensor, sigma: Tensor | float | None = None, gain: Tensor | float | None = None
-    ) -> Tensor:
+    def forward(self, x: Tensor, sigma: Setting = None, gain: Setting = None) -> Tensor:
         """Denoise x, whose counts are x / gain. This is deepinv's calling convention.
 
         Args:
@@ -47,6 +49,11 @@ class PoissonDenoiser(nn.Module):
                 that ends in (H, W) and broadcasts to x.
             gain: likewise. Each replaces the config's value.
         """
+        if torch.compiler.is_compiling():  # the solver's course depends on the values
+            return torch.compiler.disable(self._denoised)(x, sigma, gain)
+        return self._denoised(x, sigma, gain)
+
+    def _denoised(self, x: Tensor, sigma: Setting, gain: Setting) -> Tensor:
         given = {
             name: _for_each_image(value, x)
             for name, value in (("read_noise", sigma), ("gain", gain))
@@ -63,11 +70,10 @@ class PoissonDenoiser(nn.Module):
             ]
         )
 
-    def _run(self, x: Tensor, detector: dict[str, float | Tensor]) -> Tensor:
-        config = load_config(merged(self.get_extra_state(), {"detector": detector}))
+    def _run(self, x: Tensor, detector: dict[str, Any]) -> Tensor:
         if self.estimate is not None:
-            return repair(x, self.estimate, config).image
-        return denoise(x, config, objective=self.objective).image
+            return repair(x, self.estimate, self.config, **detector).image
+        return denoise(x, self.config, objective=self.objective, **detector).image
 
     def get_extra_state(self) -> dict[str, Any]:
         """The objective is always named: the default may change, and a stored module must not."""
@@ -94,7 +100,9 @@ class PoissonDenoiser(nn.Module):
 
 def _for_each_image(value: Tensor | float, x: Tensor) -> list[float | Tensor]:
     """One entry for all images of the batch, or one for each."""
-    values = torch.as_tensor(value, dtype=torch.float64)
+    values = torch.as_tensor(
+        value.cpu() if isinstance(value, Tensor) else value, dtype=torch.float64
+    )
     if values.ndim < 2 or values.shape[-2:] != x.shape[-2:]:
         return list(values.flatten().tolist())
     return list(values.split(1)) if values.ndim == x.ndim > 2 else [values]

@@ -3,7 +3,7 @@
 They act on images, videos and plain tensors, and pass labels, masks and boxes through.
 """
 
-from typing import Any
+from typing import Any, Unpack
 
 import PIL.Image
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from .config import ConfigLike
+from .config import ConfigLike, Settings
 from .errors import InputError
 from .module import PoissonDenoiser
 
@@ -58,11 +58,11 @@ class PoissonNoise(_ImageTransform):
 
 
 class Denoise(_ImageTransform):
-    """Photon counts to a denoised image in the same units."""
+    """Photon counts to a denoised image in the same units. See `PoissonDenoiser`."""
 
-    def __init__(self, config: ConfigLike = "default"):
+    def __init__(self, config: ConfigLike = "default", **settings: Unpack[Settings]):
         super().__init__()
-        self.denoiser = PoissonDenoiser(config)
+        self.denoiser = PoissonDenoiser(config, **settings)
 
     def apply_to(self, image: Tensor) -> Tensor:
         return self.denoiser(image)

@@ -23,11 +23,11 @@ from benchmarking import (
 )
 
 import poisson_alm as pa
-from poisson_alm.estimates import estimate
+from poisson_alm.estimates.stages import estimate
 from poisson_alm.multiscale import Observation, RegionSystem
 from poisson_alm.multiscale.divergence import interval
-from poisson_alm.solving.problem import Problem
-from poisson_alm.solving.run import solve
+from poisson_alm.projection.problem import Problem
+from poisson_alm.projection.run import solve
 
 PRESETS = ("default", "sobolev", "smooth")
 _ONE_SIZE = """
@@ -79,10 +79,10 @@ def certificate(data: Data) -> None:
 
     def row(name: str, counts: np.ndarray) -> list[str]:
         observation = Observation(torch.tensor(counts.astype(float)))
-        image = estimate(observation, config.objective)
+        [image] = estimate([observation], range(1), config.objective)
         runs = (
             quickest(5, pa.denoise, counts),
-            quickest(5, estimate, observation, config.objective),
+            quickest(5, estimate, [observation], range(1), config.objective),
             quickest(5, lambda: solve(Problem(replace(observation), config, estimate=image))),
         )
         yardstick = quickest(2, anscombe_bm3d, counts)[1]

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 
 import poisson_alm as pa
-from poisson_alm import figures
 from poisson_alm.cli.printing import plain_errors, say
 from poisson_alm.cli.scripts import yaml_arguments
 from poisson_alm.config import Count, Positive, Section, Version, validated, with_overrides
 from poisson_alm.config.yaml_reader import read_yaml
 from poisson_alm.experiments.measures import psnr
+from poisson_alm.reports import figures
 from poisson_alm.samples import SAMPLES
 
 

@@ -1,6 +1,8 @@
 """Checkpoint files: versioned, written atomically, and free of pickled code."""
 
 import hashlib
+import math
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from ..errors import CheckpointError
 
 FORMAT = "poisson_alm checkpoint"
 VERSION = 1
+_KEYS = {"problem", "probe", "state", "loss", "random_state"}
 
 
 def digest(*parts: Tensor | str | None) -> str:
@@ -29,6 +32,9 @@ def digest(*parts: Tensor | str | None) -> str:
 def check_format(stored: Any) -> None:
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise CheckpointError("this is not a poisson_alm checkpoint")
+    version = stored.get("version")
+    if not isinstance(version, int) or (version <= VERSION and not stored.keys() >= _KEYS):
+        raise CheckpointError("the checkpoint is damaged: delete it or name another")
     if stored["version"] > VERSION:
         raise CheckpointError(
             f"the checkpoint has format version {stored['version']} and this release reads up to "
@@ -46,10 +52,14 @@ def save(stored: dict[str, Any], path: Path) -> None:
             ) from error
 
 
-def load(path: Path, device: torch.device) -> Any:
+def load(path: Path, device: torch.device, largest: float = math.inf) -> Any:
+    """`largest` limits the unpacked size, in bytes. Torch itself checks no checksum."""
     try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > largest or archive.testzip():
+                raise ValueError("it is too large, or a checksum is wrong")
         return torch.load(path, map_location=device, weights_only=True)
-    except FileNotFoundError:
+    except (FileNotFoundError, PermissionError, IsADirectoryError):
         raise
     except Exception as error:  # torch raises half a dozen types for a damaged file
         raise CheckpointError(f"{path} is damaged or is not a poisson_alm checkpoint") from error

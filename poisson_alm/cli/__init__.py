@@ -3,11 +3,6 @@
 import gc
 
 from .commands import app
-from .measure import measure
-from .train import train
-
-app.command()(measure)
-app.command()(train)
 
 
 def main() -> None:
@@ -15,6 +10,6 @@ def main() -> None:
     # they load and again at exit, costs as much as a small image does.
     gc.set_threshold(50_000)
     try:
-        app(prog_name="poisson-alm")
+        app(prog_name="poisson-alm", windows_expand_args=False)  # --pattern is ours to match
     finally:
         gc.freeze()

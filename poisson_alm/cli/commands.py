@@ -1,43 +1,31 @@
 """The commands. Each checks its config and paths before anything imports torch."""
 
-from contextlib import ExitStack
+from collections.abc import Callable
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from .. import __version__
-from ..config import Config
+from .._version import __version__
 from ..errors import InputError
+from ..notes import for_command
+from . import printing
 from .first_run import compile_side_by_side
-from .options import (
-    AlongOption,
-    Candidate,
-    ConfigOption,
-    Counts,
-    GainOption,
-    ModelOption,
-    OffsetOption,
-    OverwriteOption,
-    PreviewOption,
-    ReadNoiseOption,
-    SetOption,
-    chosen_config,
-)
-from .printing import (
-    ERR,
-    folder_meaning,
-    meaning,
-    plain_errors,
-    progress_bar,
-    say,
-    show_audit,
-    verdict,
-)
+from .options import FOLDERS, NETWORK, PICTURES, SETTINGS, with_options
+from .printing import ERR, progress_bar, say, warning
 
 if TYPE_CHECKING:
-    from ..batch.folder import FolderRun
+    from ..files.runner import Run
+
+Counts = Annotated[
+    Path, Argument(metavar="COUNTS", help="The raw image: FILE, FILE[EXT] or a folder.")
+]
+Candidate = Annotated[
+    Path, Argument(metavar="CANDIDATE", help="A denoised version of it, or a folder of them.")
+]
+Results = Annotated[Path, Argument(metavar="OUT", help="The result's file, or folder.")]
 
 app = typer.Typer(
     add_completion=False,
@@ -67,226 +55,194 @@ def _options(
 
 
 @app.command()
+@with_options(SETTINGS, NETWORK, PICTURES, FOLDERS)
 def denoise(
     source: Annotated[
         Path,
         Argument(metavar="IN", help="An image file, FILE[EXT] for one of its images, or a folder."),
     ],
-    output: Annotated[Path, Argument(metavar="OUT", help="The result's file, or folder.")],
-    config: ConfigOption = "default",
-    settings: SetOption = None,
-    gain: GainOption = None,
-    offset: OffsetOption = None,
-    read_noise: ReadNoiseOption = None,
-    along: AlongOption = None,
-    model: ModelOption = None,
-    preview: PreviewOption = False,
-    overwrite: OverwriteOption = False,
+    output: Results,
     checkpoint: Annotated[
         Path | None, Option(help="For a file: keep the solver's state here, and resume from it.")
     ] = None,
-    pattern: Annotated[str, Option(help="For a folder: only the files that match.")] = "*",
-    recursive: Annotated[bool, Option(help="For a folder: its subfolders too.")] = True,
-    workers: Annotated[
-        int, Option(min=1, help="Processes to share the files or planes out to.")
-    ] = 1,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
-    html: Annotated[
-        bool, Option("--html", help="For a folder: a sheet of before and after.")
-    ] = False,
-    rings: Annotated[
-        bool, Option("--rings", help="Ring the proven features on the preview and the sheet.")
-    ] = False,
-) -> None:
+    **options: Any,
+) -> int:
     """Denoise a file or a folder. Run it again to go on with a folder that was interrupted."""
-    with plain_errors():
-        camera = {"gain": gain, "offset": offset, "read_noise": read_noise}
-        chosen = chosen_config(config, settings, **camera, along=along, model=model)
-        from ..batch.folder import FolderRun
-        from ..batch.planning import is_folder
-
-        preview = preview or (rings and not html)
-        if not is_folder(source):
-            if source.exists() and html:
-                raise InputError("--html is for a folder, and IN is a file")
-            raise typer.Exit(
-                _one_file(
-                    source,
-                    output,
-                    chosen,
-                    preview,
-                    overwrite,
-                    checkpoint=checkpoint,
-                    workers=workers,
-                    scheduler=scheduler,
-                    rings=rings,
-                )
-            )
-        if checkpoint:
-            raise InputError("--checkpoint is for one file: a folder resumes by itself")
-        run = FolderRun(source, output, chosen, pattern, recursive, preview, overwrite, rings)
-        raise typer.Exit(_folder(run, workers, scheduler, html, rings))
-
-
-def _folder(run: "FolderRun", workers: int, scheduler: str | None, html: bool, rings: bool) -> int:
-    from ..batch.record import SHEET
-    from ..io.folders import unread_kinds
-
-    if len(run.todo) < len(run.tasks):
-        say(f"{len(run.tasks) - len(run.todo):,} of {len(run.tasks):,} images are already done")
-    if run.todo and workers == 1 and not scheduler:
-        compile_side_by_side(run.config)
-    with progress_bar("files") as bar:
-        task = bar.add_task("", total=len(run.todo))
-        entries = run.run(workers, scheduler, lambda text: say(text, ERR, "yellow"))
-        for number, entry in enumerate(entries, start=1):
-            bar.advance(task)
-            name = f"[{number}/{len(run.todo)}] {entry['input']}"
-            if entry["status"] == "failed":
-                say(f"{name}: failed: {entry['error']}", ERR, "red")
-                continue
-            say(f"{name}: {verdict(entry, run.config)}", ERR)
-            for note in entry["notes"]:
-                say(f"  warning: {note}", ERR, "yellow")
-    # A sheet that is there is drawn again, or it would show earlier results.
-    if html or (run.todo and (run.output / SHEET).exists()):
-        from ..batch.sheet import write_sheet
-
-        say(f"the sheet is {write_sheet(run.entries, run.folder, run.output, run.config, rings)}")
-    say(f"the record is {run.record.path}")
-    unfinished = [entry for entry in run.entries if entry["status"] != "converged"]
-    for entry in unfinished:
-        say(f"{entry['status'].replace('_', ' ')}: {entry['input']}")
-    for line in unread_kinds(run.unread):
-        say(line, style="yellow")
-    say(folder_meaning(len(run.tasks) - len(unfinished), len(run.tasks), len(run.unread)))
-    return int(bool(unfinished))
+    return _images("denoise", source, output, checkpoint=checkpoint, **options)
 
 
 @app.command()
+@with_options(SETTINGS, FOLDERS)
 def audit(
     counts: Counts,
     candidate: Candidate,
-    config: ConfigOption = "default",
-    settings: SetOption = None,
-    gain: GainOption = None,
-    offset: OffsetOption = None,
-    read_noise: ReadNoiseOption = None,
-    along: AlongOption = None,
     json: Annotated[Path | None, Option(help="Write the report to this file.")] = None,
-    figure: Annotated[Path | None, Option(help="Draw the failing regions to this file.")] = None,
-    overwrite: OverwriteOption = False,
-) -> None:
+    figure: Annotated[
+        Path | None, Option(help="Draw the failing regions to this file or folder.")
+    ] = None,
+    **options: Any,
+) -> int:
     """Does this image, from any denoiser, contradict the photons, and where?"""
-    with plain_errors():
-        camera = {"gain": gain, "offset": offset, "read_noise": read_noise}
-        chosen = chosen_config(config, settings, **camera, along=along)
-        from ..batch.overwriting import (
-            check_figure_name,
-            is_picture_of_data,
-            refuse_foreign,
-            refuse_overwriting,
+
+    def verdict(entry: dict[str, Any]) -> str:
+        return printing.audit_verdict(entry["report"])
+
+    try:
+        run = _run(verdict, "audit", counts, json, companion=candidate, figure=figure, **options)
+    except OSError as error:  # its exit status is not to be taken for a verdict
+        raise InputError(f"the report cannot be written: {error}") from None
+    passed = [entry for entry in run.entries if entry["status"] == "consistent"]
+    if run.in_folder:
+        alpha = 100 * run.request.config.constraints.alpha
+        say(
+            f"{len(passed):,} of {len(run.entries):,} candidates are consistent. Each file is "
+            f"tested alone, so about {alpha:g}% of true images fail."
         )
-        from ..batch.planning import setting_files
-
-        reports = [path for path in (json, figure) if path]
-        refuse_overwriting([counts, candidate, *setting_files(chosen)], reports)
-        refuse_foreign([path for path in reports if not overwrite and is_picture_of_data(path)])
-        check_figure_name(figure)
-        from ..batch.audits import audit_files
-
-        report = audit_files(counts, candidate, chosen, json, figure)
-        for note in report.notes:
-            say(f"warning: {note}", ERR, "yellow")
-        show_audit(report)
-        raise typer.Exit(int(not report.passed))
+    else:
+        printing.show_audit(run.entries[0]["report"])
+    return int(len(passed) < len(run.entries))
 
 
 @app.command()
+@with_options(SETTINGS, PICTURES, FOLDERS)
 def repair(
     counts: Counts,
     candidate: Candidate,
-    output: Annotated[Path, Argument(metavar="OUT", help="The result's file.")],
-    config: ConfigOption = "default",
-    settings: SetOption = None,
-    gain: GainOption = None,
-    offset: OffsetOption = None,
-    read_noise: ReadNoiseOption = None,
-    along: AlongOption = None,
+    output: Results,
     weighted: Annotated[
         bool,
         Option("--weighted", help="Measure nearness by each pixel's noise: for bright sources."),
     ] = False,
-    preview: PreviewOption = False,
-    overwrite: OverwriteOption = False,
-) -> None:
-    """Write the image nearest to the candidate that does not contradict the photons."""
-    with plain_errors():
-        camera = {"gain": gain, "offset": offset, "read_noise": read_noise}
-        chosen = chosen_config(config, settings, **camera, along=along)
-        raise typer.Exit(
-            _one_file(
-                counts, output, chosen, preview, overwrite, candidate=candidate, weighted=weighted
-            )
-        )
-
-
-def _one_file(
-    source: Path,
-    output: Path,
-    config: Config,
-    preview: bool,
-    overwrite: bool,
-    *,
-    candidate: Path | None = None,
-    weighted: bool = False,
-    checkpoint: Path | None = None,
-    workers: int = 1,
-    scheduler: str | None = None,
-    rings: bool = False,
+    **options: Any,
 ) -> int:
-    from ..batch.planning import file_target, preview_path
-    from ..io import open_images
+    """Write the image nearest to the candidate that does not contradict the photons."""
+    return _images("repair", counts, output, companion=candidate, weighted=weighted, **options)
 
-    # A bad header is refused before the wait for torch.
-    with open_images(source, config.input, config.limits) as images:
-        names = [str(image.header.metadata.get("name") or "unnamed") for image in images]
-    target = file_target(source, output, config, *filter(None, [candidate]), overwrite=overwrite)
-    if len(names) > 1:
-        listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
-        say(f"{source.name} has {len(names):,} images ({listed}); input.image would choose one")
-    picture = preview_path(target, preview)
-    if not (candidate or scheduler):
-        compile_side_by_side(config)
-    with progress_bar("planes") as bar, ExitStack() as stack:
-        task = bar.add_task("", total=None)
-        from ..batch.files import process_file
-        from ..batch.sharing import shared_solver
 
-        solver = shared_solver(workers, scheduler, lambda text: say(text, ERR, "yellow"))
+@app.command()
+@with_options(SETTINGS, NETWORK, FOLDERS)
+def measure(
+    counts: Counts,
+    output: Annotated[Path, Argument(metavar="OUT.csv", help="The table.")],
+    labels: Annotated[
+        Path | None,
+        Option(help="Give each label's flux instead: a label image, or a folder of them."),
+    ] = None,
+    simultaneous: Annotated[
+        bool, Option("--simultaneous", help="Intervals that hold for all labels at once.")
+    ] = False,
+    figure: Annotated[
+        Path | None, Option(help="Mark them on the denoised picture, in this file or folder.")
+    ] = None,
+    **options: Any,
+) -> int:
+    """List the features that the photons prove, or the flux in each label."""
 
-        def show(done: int, total: int, iteration: int) -> None:
-            step = f"(iteration {iteration})" if iteration else ""
-            bar.update(task, completed=done, total=total, description=step)
+    def verdict(entry: dict[str, Any]) -> str:
+        return printing.counted(entry["rows"], bool(labels))
 
-        summary = process_file(
-            source,
-            target,
-            config,
-            candidate=candidate,
-            weighted=weighted,
-            preview=picture,
-            rings=rings,
-            checkpoint=checkpoint,
-            progress=show,
-            solver=stack.enter_context(solver),
+    options |= {"companion": labels, "simultaneous": simultaneous, "figure": figure}
+    run = _run(verdict, "measure", counts, output, **options)
+    rows = [entry["rows"] for entry in run.entries if entry["status"] != "failed"]
+    if regions := next((task.regions for task in run.plan.tasks if task.regions), None):
+        folder = output.with_name(f"{output.stem}_regions")
+        say(f"the DS9 regions are in {folder if run.in_folder else regions}")
+    if figure:
+        say(f"the figures are in {figure}" if run.in_folder else f"the figure is {figure}")
+    if run.in_folder:
+        say(f"{len(rows):,} of {len(run.entries):,} files were measured")
+    if rows:
+        promise = printing.promise(run.request.config, bool(labels), simultaneous, run.in_folder)
+        say(f"{output}: {verdict({'rows': sum(rows)})}{promise * bool(sum(rows))}")
+    return int(len(rows) < len(run.entries))
+
+
+@app.command()
+@with_options(SETTINGS, NETWORK)
+def train(
+    raw: Annotated[Path, Argument(metavar="RAW", help="A noisy image, or a folder of them.")],
+    target: Annotated[Path, Argument(metavar="MODEL", help="The file to write, as model.pt.")],
+    minutes: Annotated[float, Option(help="How long to train.")] = 10.0,
+    **options: Any,
+) -> int:
+    """Adapt the estimate to your own noisy images. Run it again to go on after Ctrl-C."""
+    config, seconds = options["config"], 60 * minutes
+    with progress_bar("seconds") as bar:
+        from ..files import training
+        from ..files.ownership import refuse_inputs
+
+        def show(done: float, so_far: float) -> None:
+            bar(done * seconds, round(seconds), f"(gain so far {so_far:.2%})" * bool(so_far))
+
+        refuse_inputs([Path(options["config_name"])], [target])
+        say(f"training for {minutes:g} minutes; Ctrl-C keeps the best model so far", ERR)
+        report = training.train(
+            raw, target, config, minutes=minutes, overwrite=options["overwrite"], progress=show
         )
-    for note in summary["notes"]:
-        say(f"warning: {note}", ERR, "yellow")
-    if picture:
-        say(f"the preview is {picture}")
-    say(f"{target}: {verdict(summary, config)}")
-    say(meaning(summary))
-    return int(summary["status"] != "converged")
+    for note in report.notes:
+        warning(note)
+    say(
+        f"{report.steps:,} steps; gain on held-out photons {report.gain:.2%} "
+        f"± {report.uncertainty:.2%} of the noisy images' squared error"
+    )
+    if report.adapted:
+        say(f"The new model suits these images better. Use it with: --model {target}")
+    else:
+        start = "those of --model" if config.objective.model else "the shipped weights"
+        say(f"Training brought no clear gain, so {target} holds {start} unchanged.")
+    return 0
+
+
+def _run(
+    verdict: Callable[[dict[str, Any]], str], *arguments: Any, config_name: str, **options: Any
+) -> "Run":
+    """Run a `Request`, with a bar, the warnings, and a line for each file of a folder."""
+    from ..files.planning import Request
+    from ..files.runner import Run, config_file
+    from ..io.folders import unread_kinds
+
+    options["config_file"] = config_file(config_name)
+    run, numbers = Run(Request(*arguments, **options)), count(1)
+    request, files, names = run.request, len(run.plan.tasks), run.plan.images
+    if len(run.todo) < files:
+        say(f"{files - len(run.todo):,} of {files:,} images are already done")
+    if len(names) > 1 and request.makes_images:
+        listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
+        say(f"{request.source.name} has {len(names):,} images ({listed}); input.image chooses one")
+    if run.todo and request.command == "denoise" and not request.scheduler:
+        compile_side_by_side(request.config)
+
+    def finished(entry: dict[str, Any]) -> None:
+        name = f"[{next(numbers)}/{len(run.todo)}] {entry['input']}"
+        if entry["status"] == "failed":
+            say(f"{name}: failed: {for_command(entry['error'])}", ERR, "red")
+        elif run.in_folder:
+            say(f"{name}: {verdict(entry)}", ERR)
+        for note in entry.get("notes", ()):
+            warning(note, "  " * run.in_folder)
+
+    with progress_bar("files" if run.in_folder else "planes") as bar:
+        run.execute(bar, finished, lambda text: say(text, ERR, "yellow"))
+    for line in unread_kinds(run.plan.unread):
+        say(line, style="yellow")
+    return run
+
+
+def _images(*arguments: Any, **options: Any) -> int:
+    """`denoise` and `repair`."""
+    run = _run(lambda entry: printing.verdict(entry, options["config"]), *arguments, **options)
+    unfinished = [entry for entry in run.entries if entry["status"] != "converged"]
+    if run.in_folder:
+        for sheet in run.reports[1:]:
+            say(f"the sheet is {sheet.path}")
+        say(f"the record is {run.record.path}")
+        for entry in unfinished:
+            say(f"{entry['status'].replace('_', ' ')}: {entry['input']}")
+        say(printing.folder_meaning(run.entries, len(run.plan.unread)))
+    else:
+        [task], [entry] = run.plan.tasks, run.entries
+        if task.figure:
+            say(f"the preview is {task.figure}")
+        say(f"{task.result}: {printing.verdict(entry, options['config'])}")
+        say(printing.meaning(entry))
+    return int(bool(unfinished))

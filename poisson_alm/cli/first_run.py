@@ -64,8 +64,8 @@ def compile_side_by_side(config: Config) -> None:
     """The kernels meet in Numba's cache. Only a fork starts soon enough to help."""
     if config.objective.kind != "learned" or sys.platform != "linux":
         return
-    from ..batch.workers import available_threads
     from ..estimates.nonlocal_estimate.filter_kernels import is_uncached
+    from ..files.workers import available_threads
 
     if not is_uncached() or threading.active_count() > 1 or available_threads() < 2:
         return

@@ -1,60 +1,98 @@
-"""The arguments that several commands share."""
+"""The options that several commands share, in groups."""
 
+import inspect
 import json
-from pathlib import Path
-from typing import Annotated
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from ..config import PRESETS, Config, load_config
+from ..notes import SHORT_SETTINGS
+from .printing import plain_errors
 
-ConfigOption = Annotated[
-    str,
-    Option("--config", "-c", metavar="NAME_OR_YAML", help=f"A YAML file or: {', '.join(PRESETS)}."),
-]
-SetOption = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change one setting, as in detector.gain=auto."),
-]
-PreviewOption = Annotated[
-    bool, Option("--preview", help="Draw input, result and residual to RESULT.preview.png.")
-]
-OverwriteOption = Annotated[
-    bool, Option("--overwrite", help="Replace files that no run of this program wrote.")
-]
-Counts = Annotated[Path, Argument(metavar="COUNTS", help="The measured image: FILE or FILE[EXT].")]
-Candidate = Annotated[Path, Argument(metavar="CANDIDATE", help="A denoised version of it.")]
-GainOption = Annotated[
-    str | None, Option("--gain", metavar="G|auto|FILE", help="Stored units per photon.")
-]
-OffsetOption = Annotated[
-    str | None, Option("--offset", metavar="N|FILE", help="The dark level, or a dark frame.")
-]
-ReadNoiseOption = Annotated[
-    str | None,
-    Option("--read-noise", metavar="N|FILE", help="Its standard deviation, in stored units."),
-]
+Group = dict[str, tuple[Any, Any, Any]]  # each option's type, default and description
 
-AlongOption = Annotated[
-    str | None,
-    Option("--along", metavar="AXIS", help="The axis whose planes help each other: Z, T, 0, none."),
-]
-ModelOption = Annotated[
-    str | None, Option("--model", metavar="FILE", help="A model from `train`, in place of ours.")
-]
+_KEYS = SHORT_SETTINGS | {"model": "objective.model"}
 
-_KEYS = {
-    **{name: f"detector.{name}" for name in ("gain", "offset", "read_noise")},
-    "along": "stack.along",
-    "model": "objective.model",
+
+def _setting(metavar: str, text: str) -> tuple[Any, Any, Any]:
+    return str | None, None, Option(metavar=metavar, help=text)
+
+
+def _flag(name: str, text: str) -> Group:
+    return {name: (bool, False, Option(f"--{name}", help=text))}
+
+
+_CONFIG = Option(
+    *("--config", "--preset", "-c"),
+    metavar="NAME_OR_YAML",
+    help=f"A YAML file or: {', '.join(PRESETS)}.",
+)
+_SET = Option(
+    "--set", metavar="KEY=VALUE", help="Change one setting, as in constraints.alpha=0.05."
+)
+SETTINGS: Group = {
+    "config": (str, "default", _CONFIG),
+    "overrides": (list[str] | None, None, _SET),
+    "gain": _setting("G|auto|FILE", "Stored units per photon."),
+    "offset": _setting("N|FILE", "The dark level, or a dark frame."),
+    "read_noise": _setting("N|FILE", "Its standard deviation, in stored units."),
+    "exposure": _setting("N|FILE", "The result is per unit of this exposure or flat field."),
+    "background": _setting("N|FILE", "Expected photons that are no part of the image."),
+    "mask": _setting("FILE", "An image that is not zero at the pixels to leave out."),
+    "along": _setting("AXIS", "The axis whose planes help each other: Z, T, 0, none."),
+    **_flag("overwrite", "Replace files that no run of this program wrote, or that were changed."),
+}
+NETWORK: Group = {
+    "model": _setting("FILE", "A model from `train`, in place of ours."),
+    "device": _setting("NAME", "Where the network runs: auto, cpu, cuda or mps."),
+}
+FOLDERS: Group = {
+    "pattern": (str, "*", Option(help="For a folder: only the files that match.")),
+    "recursive": (bool, True, Option(help="For a folder: its subfolders too.")),
+    "workers": (int, 1, Option(min=1, help="Processes to share the files or planes out to.")),
+    "scheduler": _setting("ADDRESS", "Run on this Dask cluster."),
+}
+PICTURES: Group = {
+    **_flag("preview", "Draw input, result and residual to RESULT.preview.png."),
+    **_flag("html", "For a folder: a sheet of before and after."),
+    **_flag("rings", "Ring the proven features on the preview and the sheet."),
 }
 
 
-def chosen_config(config: str, settings: list[str] | None, **flags: str | None) -> Config:
-    """Each flag is short for a key. Its value is quoted, so that no file name is read as YAML."""
-    quoted = [
-        f"{_KEYS[name]}={json.dumps(value, ensure_ascii=False)}"
-        for name, value in flags.items()
-        if value is not None
-    ]
-    return load_config(config, [*(settings or ()), *quoted])
+def with_options(*groups: Group) -> Callable[[Callable[..., int]], Callable[..., None]]:
+    """For a command that takes these options as keywords, and returns its exit status.
+
+    It gets the settings as `config`, and the name that was given for it as `config_name`.
+    """
+
+    def decorate(function: Callable[..., int]) -> Callable[..., None]:
+        @wraps(function)
+        def command(**options: Any) -> None:
+            with plain_errors():
+                name = options.pop("config")
+                raise SystemExit(
+                    function(config=_chosen(name, options), config_name=name, **options)
+                )
+
+        own = inspect.signature(function).parameters.values()
+        kind = inspect.Parameter.KEYWORD_ONLY
+        shared = [
+            inspect.Parameter(name, kind, default=default, annotation=Annotated[type_, option])
+            for group in groups
+            for name, (type_, default, option) in group.items()
+        ]
+        listed = [parameter for parameter in own if parameter.kind is not parameter.VAR_KEYWORD]
+        command.__signature__ = inspect.Signature([*listed, *shared])  # type: ignore[attr-defined]
+        return command
+
+    return decorate
+
+
+def _chosen(name: str, options: dict[str, Any]) -> Config:
+    """Takes the settings out. Each flag is quoted, so that no file name is read as YAML."""
+    flags = {key: options.pop(flag, None) for flag, key in _KEYS.items()}
+    quoted = [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in flags.items() if v is not None]
+    return load_config(name, [*(options.pop("overrides") or ()), *quoted])

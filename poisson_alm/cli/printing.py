@@ -2,19 +2,16 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import Any
 
 from rich.console import Console
 
 from ..config import Config
 from ..errors import CheckpointError, ConfigError, InputError, PoissonWarning
-
-if TYPE_CHECKING:
-    from rich.progress import Progress
-
-    from ..auditing import AuditReport
+from ..notes import for_command
 
 _FITS = "no tested region is brighter or dimmer than the photons' noise allows"
 _CAUTION = "That does not prove that faint details are real, or that none were smoothed away."
@@ -29,6 +26,10 @@ def say(text: str, console: Console = OUT, style: str | None = None) -> None:
         "".join(shown).encode(console.encoding, "backslashreplace").decode(console.encoding),
         style=style,
     )
+
+
+def warning(text: str, indent: str = "") -> None:
+    say(f"{indent}warning: {for_command(text)}", ERR, "yellow")
 
 
 class _Waits(logging.Handler):
@@ -63,14 +64,17 @@ def plain_errors() -> Iterator[None]:
             )
             raise SystemExit(130) from None
         except (CheckpointError, ConfigError, InputError, OSError, MemoryError) as error:
-            say(f"error: {str(error) or 'out of memory'}", ERR, "red")
+            text = str(error) if isinstance(error, ConfigError) else for_command(str(error))
+            say(f"error: {text or 'out of memory'}", ERR, "red")
             raise SystemExit(2 if isinstance(error, ValueError) else 1) from None
 
 
-def progress_bar(unit: str) -> "Progress":
+@contextmanager
+def progress_bar(unit: str) -> Iterator[Callable[..., None]]:
+    """Gives the function to call with the work done, its total and perhaps a remark."""
     from rich import progress
 
-    return progress.Progress(
+    bar = progress.Progress(
         progress.SpinnerColumn(),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
@@ -84,6 +88,11 @@ def progress_bar(unit: str) -> "Progress":
         speed_estimate_period=3600,
         disable=not ERR.is_terminal,
     )
+    with bar:
+        task = bar.add_task("", total=None)
+        yield lambda done, total, text="": bar.update(
+            task, completed=done, total=total, description=text
+        )
 
 
 def verdict(summary: dict[str, Any], config: Config) -> str:
@@ -119,7 +128,7 @@ def meaning(summary: dict[str, Any]) -> str:
     """The certificate in plain words, as the command's last line."""
     status, violated = summary["status"], summary["violated"]
     if violated:
-        advice = "check detector.background" if status == "infeasible" else "do not rely on it"
+        advice = "check --background" if status == "infeasible" else "do not rely on it"
         return (
             f"The result contradicts the measured photons in {violated:,} regions: {advice}. "
             "The command audit shows where."
@@ -129,39 +138,45 @@ def meaning(summary: dict[str, Any]) -> str:
     return f"The result fits the measurement: {_FITS}. {_CAUTION}"
 
 
-def folder_meaning(good: int, images: int, unread: int) -> str:
-    line = f"{good:,} of {images:,} images converged"
+def folder_meaning(entries: list[dict[str, Any]], unread: int) -> str:
+    good = sum(entry["status"] == "converged" for entry in entries)
+    line = f"{good:,} of {len(entries):,} images converged"
     line += f", and {unread:,} other file{'s were' if unread > 1 else ' was'} left out" * (
         unread > 0
     )
     return f"{line}. In those that converged, {_FITS}. {_CAUTION}" if good else f"{line}."
 
 
-def show_audit(report: "AuditReport", most: int = 10) -> None:
+def audit_verdict(report: dict[str, Any]) -> str:
+    import numpy as np
+
+    violated = int(np.sum(report["violated"]))
+    if not report["passed"]:
+        return f"inconsistent: the candidate contradicts the photons in {violated:,} regions"
+    if not violated:
+        return "consistent: no region contradicts the photons (0 violated)"
+    failing, planes = np.count_nonzero(report["violated"]), np.size(report["violated"])
+    return (
+        f"consistent: the stack passes as a whole. Tested alone, {failing:,} of its {planes:,} "
+        "planes fail, by no more than chance explains among so many"
+    )
+
+
+def show_audit(report: dict[str, Any], most: int = 10) -> None:
     import numpy as np
     from rich import box
     from rich.table import Table
 
-    violated = int(np.sum(report.violated))
-    if not report.passed:
-        say(f"inconsistent: the candidate contradicts the photons in {violated:,} regions")
-    elif violated:
-        failing, planes = int(np.count_nonzero(report.violated)), np.size(report.violated)
-        say(
-            f"consistent: the stack passes as a whole. Tested alone, {failing:,} of its {planes:,} "
-            "planes fail, by no more than chance explains among so many"
-        )
-    else:
-        say("consistent: no region contradicts the photons (0 violated)")
-    if not np.all(report.guaranteed):
+    say(audit_verdict(report))
+    if not np.all(report["guaranteed"]):
         say("guarantee off: the quantile is below the calibrated one, so a true image may fail")
-    if not report.regions:
+    if not (regions := [SimpleNamespace(**region) for region in report["regions"]]):
         return
-    stack = ["plane"] if report.regions[0].plane else []
+    stack = ["plane"] if regions[0].plane else []
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for title in ("#", *stack, "row", "column", "size", "finding", "observed", "expected", "sigma"):
         table.add_column(title, justify="right", no_wrap=True)
-    for number, region in enumerate(report.regions[:most], start=1):
+    for number, region in enumerate(regions[:most], start=1):
         place = [",".join(map(str, region.plane))] if stack else []
         table.add_row(
             *map(str, (number, *place, region.top, region.left)),
@@ -172,3 +187,23 @@ def show_audit(report: "AuditReport", most: int = 10) -> None:
             f"{region.significance:.1f}",
         )
     OUT.print(table)
+
+
+def counted(rows: int, labelled: bool) -> str:
+    if labelled:
+        return f"{rows:,} flux{'es' * (rows != 1)}"
+    if not rows:
+        return "no feature is proven, though a faint one may be real"
+    if rows == 1:
+        return "1 feature brighter than its surroundings"
+    return f"{rows:,} features brighter than their surroundings"
+
+
+def promise(config: Config, labelled: bool, simultaneous: bool, in_folder: bool) -> str:
+    level = f"{100 * (1 - config.constraints.alpha):.12g}% confidence"
+    scope = " in each file" if in_folder else ""
+    if not labelled:
+        return f"; with {level}{scope}, none is noise"
+    if simultaneous:
+        return f"; with {level}{scope}, all intervals hold at once"
+    return f"; each interval holds with {level}"

@@ -4,15 +4,12 @@ import hashlib
 import math
 import os
 import re
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, SerializationInfo
 
 from .fields import Map, Section, as_number, path_to_text
-
-if TYPE_CHECKING:
-    from .sections import Config
 
 MAP_NAMES = ("exposure", "background", "mask")
 CAMERA_NAMES = ("gain", "offset", "read_noise")
@@ -100,8 +97,3 @@ def names_file(key: str, value: Any) -> bool:
     if key in CAMERA_NAMES:
         return as_number(value) is None and bool(_FILE_NAME.search(value))
     return key == "mask" or (key in MAP_NAMES and as_number(value) is None)
-
-
-def map_files(config: "Config") -> dict[str, str]:
-    """Each detector key that names a file, with that name as given, `[EXT]` included."""
-    return {key: value for key, value in config.detector if names_file(key, value)}

@@ -60,7 +60,7 @@ Count = Annotated[Whole, Field(ge=1)]
 Map = Annotated[
     NonNegative | str | None,
     BeforeValidator(_number_or_file),
-    expecting("a file or a number that is not negative; pass an array as a keyword argument"),
+    expecting("a file or a number that is not negative; an array goes to denoise as a keyword"),
 ]
 
 

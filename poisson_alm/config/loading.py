@@ -5,13 +5,12 @@ import re
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar
 
-from pydantic import (
-    ValidationError,
-)
+from pydantic import ValidationError
 
 from ..errors import ConfigError
+from ..notes import SHORT_SETTINGS
 from .detector import names_file
 from .fields import Section, suggestion
 from .sections import CONFIG_VERSION, PRESETS, Config
@@ -19,6 +18,24 @@ from .yaml_reader import parse_yaml, read_yaml
 
 ConfigLike = Config | Mapping[str, Any] | str | os.PathLike[str]
 Model = TypeVar("Model", bound=Section)
+
+
+class Settings(TypedDict, total=False):
+    """The keywords that every function takes. Each is short for a config key."""
+
+    gain: Any
+    offset: Any
+    read_noise: Any
+    exposure: Any
+    background: Any
+    mask: Any
+    along: int | str | None
+    device: Any
+
+
+def map_files(config: Config) -> dict[str, str]:
+    """Each detector key that names a file, with that name as given, `[EXT]` included."""
+    return {key: value for key, value in config.detector if names_file(key, value)}
 
 
 def flat_settings(config: Config) -> dict[str, Any]:
@@ -148,3 +165,17 @@ def load_config(config: ConfigLike = "default", overrides: Iterable[str] = ()) -
         )
     check_version(values, source)
     return validated(Config, _on_base(with_overrides(values, overrides), source), source)
+
+
+def with_settings(config: ConfigLike, settings: Mapping[str, Any]) -> Config:
+    """A config with these `Settings`. One that is None leaves its key as it is."""
+    loaded, changes = load_config(config), dict[str, Any]()
+    for name, value in settings.items():
+        if name not in SHORT_SETTINGS:
+            raise TypeError(f"unexpected keyword {name!r}: {suggestion(name, SHORT_SETTINGS)}")
+        if value is not None:
+            section, _, key = SHORT_SETTINGS[name].rpartition(".")
+            changes = merged(changes, {section: {key: value}} if section else {key: value})
+    return (
+        load_config(merged(loaded.model_dump(exclude_unset=True), changes)) if changes else loaded
+    )

@@ -103,6 +103,12 @@ def _parse_along(value: Any) -> str | int:
     raise ValueError("must be auto, none, an axis's letter such as Z or T, or its index")
 
 
+def _parse_device(value: Any) -> str | None:
+    if value is not None and not re.fullmatch(r"auto|cpu|(cuda|mps|xpu)(:\d+)?", str(value)):
+        raise ValueError("must be auto, cpu, or a torch device such as cuda:0 or mps")
+    return None if value is None else str(value)
+
+
 class StackConfig(Section):
     along: Annotated[str | int, BeforeValidator(_parse_along)] = "auto"
 
@@ -133,6 +139,7 @@ class Config(Section):
     version: Version = 1
     padding: Annotated[Whole, Field(ge=0, le=1024)] = 0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    device: Annotated[str | None, BeforeValidator(_parse_device)] = None
     constraints: ConstraintsConfig = ConstraintsConfig()
     objective: ObjectiveConfig = ObjectiveConfig()
     solver: SolverConfig = SolverConfig()

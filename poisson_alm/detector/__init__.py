@@ -2,16 +2,5 @@
 
 from .instrument import Detector
 from .maps import MapLike
-from .marks import Notes
 from .reading import Reading, candidate_image, check_same_shape
 from .storage import Storage
-
-__all__ = [
-    "Detector",
-    "MapLike",
-    "Notes",
-    "Reading",
-    "Storage",
-    "candidate_image",
-    "check_same_shape",
-]

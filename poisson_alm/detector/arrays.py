@@ -1,7 +1,6 @@
 """Users' arrays, checked and turned into tensors one plane at a time."""
 
 import os
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,26 @@ from torch import Tensor
 
 from ..config import Config
 from ..errors import InputError
-from ..io import check_size
+from ..io import Image, check_size
 
 Array = np.ndarray | Tensor
 Index = tuple[int, ...]
 
 
-def numeric(values: Any, name: str) -> Array:
-    """An array or tensor of real numbers, without a copy where possible."""
+def numeric(values: Any, name: str, lazy: bool = False) -> Array:
+    """An array or tensor of real numbers, without a copy where possible.
+
+    If `lazy`, a Dask array stays one, to be computed a plane at a time.
+    """
     array: Array
-    if isinstance(values, Tensor):
+    values = values.data if isinstance(values, Image) else values
+    if lazy and hasattr(values, "dask") and hasattr(values, "dtype"):
+        real, array = values.dtype.kind in "buif", values
+    elif isinstance(values, Tensor):
         real, array = not values.is_complex(), values.detach()
     else:
         if isinstance(values, str | os.PathLike):
-            raise InputError(f"{name} must be an array: read the file with read_image(path).data")
+            raise InputError(f"{name} must be an array: read the file with read_image(path)")
         try:
             array = _with_mask(values)
         except ValueError as error:
@@ -61,12 +66,12 @@ def _holds_mask(values: Any) -> bool:
     return any(_holds_mask(item) for item in values if not isinstance(item, int | float))
 
 
-def images(values: Any, name: str, config: Config) -> Array:
+def images(values: Any, name: str, config: Config, lazy: bool = False) -> Array:
     """As `numeric`, of shape (..., H, W) and within the limits.
 
     A spectrum keeps its shape (W,), and `Detector.read` takes it as one row.
     """
-    array = numeric(values, name)
+    array = numeric(values, name, lazy)
     if 0 in array.shape:
         raise InputError(f"{name} is empty: its shape is {tuple(array.shape)}")
     if array.ndim < 1:
@@ -79,17 +84,9 @@ def plane(array: Array, device: torch.device | None = None) -> Tensor:
     """A float64 copy, with NaN where a masked array is masked."""
     if isinstance(array, Tensor):
         return array.to(device, torch.float64, copy=True)
+    array = array.compute() if hasattr(array, "compute") else array
     values = np.ma.filled(np.asanyarray(array).astype(np.float64, order="C"), np.nan)
     return torch.from_numpy(np.asarray(values)).to(device)
-
-
-def planes(array: Array) -> Iterator[tuple[Index, Array]]:
-    return ((index, array[index]) for index in np.ndindex(tuple(array.shape[:-2])))
-
-
-def plane_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    """(H, W); a spectrum is one row."""
-    return (1, *shape)[-2:]
 
 
 def is_integer(array: Array) -> bool:
@@ -110,13 +107,3 @@ def blank_like(array: Array) -> Tensor:
 def like(result: Tensor, array: Array) -> Any:
     """NumPy in, NumPy out; tensor in, tensor out."""
     return result if isinstance(array, Tensor) else result.numpy()
-
-
-def figures(values: Sequence[Any], shape: Sequence[int], dtype: Any) -> Any:
-    """One value for each plane: plain for a single plane, else an array of the leading shape."""
-    if not shape:
-        return values[0]
-    array = np.empty(len(values), dtype)
-    for position, value in enumerate(values):
-        array[position] = np.nan if value is None else value
-    return array.reshape(tuple(shape))

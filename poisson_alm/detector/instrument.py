@@ -1,22 +1,21 @@
 """The detector behind all planes of one array or file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..config import CAMERA_NAMES, Config, DetectorConfig
+from ..config import CAMERA_NAMES, DetectorConfig
 from ..errors import InputError
+from ..notes import Notes, Topic
 from . import arrays, marks, stacks, units
 from .arrays import Array, Index
 from .gain import Camera, Given, Sample
-from .maps import MapLike, Maps, check_maps, missing_pixels
-from .marks import Notes
+from .maps import Maps, check_maps, missing_pixels
 from .noise import cut
 from .reading import Reading, Response, check_counts, check_negative, read_plane
-from .stacks import Planes
 from .units import Units
 
 
@@ -39,38 +38,33 @@ class Detector:
     @classmethod
     def of(
         cls,
-        planes: Planes,
-        shape: Sequence[int],
-        config: Config,
+        read: Callable[[Index], Array],
+        maps: Maps,
+        config: DetectorConfig,
         *,
         axes: str | None = None,
+        along: int | None = None,
         lossy: bool = False,
-        **maps: MapLike,
     ) -> "Detector":
-        """`shape` is (..., H, W), and `axes` has a file's letter for each leading axis.
+        """`axes` has a file's letter for each leading axis, and the caller links the axis `along`.
 
-        `planes` is called only to estimate a stack's gain. Only the planes that are sampled are
-        converted to arrays, so the others may be lazy.
+        `read` is called only for the planes from which a stack's gain is estimated.
         """
-        shape = (*shape[:-2], *arrays.plane_shape(shape))
-        detector = cls(config.detector, Maps.load(shape, config, **maps), lossy)
-        if not detector._estimates:
-            return detector
-        leading, prepare = shape[:-2], detector._for_sample
-        if not (linked := stacks.linked_axes(planes, leading, axes, prepare)):
+        detector, leading = cls(config, maps, lossy), maps.shape[:-2]
+
+        def plane(index: Index) -> np.ndarray:
+            return detector._for_sample(index, read(index))
+
+        if not (
+            detector._estimates and (linked := stacks.linked_axes(plane, leading, axes, along))
+        ):
             return detector
         channels = {
             channel: found
-            for channel, sample in stacks.channel_samples(planes, leading, linked, prepare)
+            for channel, sample in stacks.channel_samples(plane, leading, linked)
             if (found := detector._units(sample))
         }
         return replace(detector, linked=linked, channels=channels)
-
-    @classmethod
-    def of_array(cls, counts: Array, config: Config, **maps: MapLike) -> "Detector":
-        return cls.of(
-            lambda: arrays.planes(counts), counts.shape, config, axes=None, lossy=False, **maps
-        )
 
     def piece(self, origin: Index, shape: Sequence[int], **maps: Array) -> "Detector":
         """For a block of the planes, indexed from `origin`. `maps` are in the block's shape."""
@@ -83,7 +77,7 @@ class Detector:
 
     def read(self, index: Index, values: Array, dtype: torch.dtype) -> Reading:
         """One plane, whose result will be stored in `dtype`."""
-        notes: Notes = {}
+        notes = Notes()
         stored, maps = self._present(index, values, notes)
         missing = stored.isnan()
         check_maps(maps, missing)
@@ -97,13 +91,13 @@ class Detector:
         measurable = self._measurable(stored, maps, notes)
         camera = self._estimated(index, measurable, notes) if self._estimates else None
         if camera:
-            notes.pop("negative", None)  # they are read noise
+            notes.discard(Topic.NEGATIVE)  # they are read noise
             response = response.completed(
                 camera, self._is_set("offset"), self._is_set("read_noise")
             )
         elif self._is_unknown:
             check_counts(stored, self.lossy, notes)
-        return read_plane(stored, response, maps, dtype, notes)
+        return read_plane(index, stored, response, maps, dtype, notes)
 
     def _is_set(self, name: str) -> bool:
         return name in self.config.model_fields_set or name in self.maps.arrays
@@ -141,16 +135,17 @@ class Detector:
         values: np.ndarray = (stored - self._given(maps).offset).cpu().numpy()
         if not marks.is_mosaic(values):
             return values
-        notes["mosaic"] = (
-            "the pixels of each 2 x 2 cell differ in their means, as in a Bayer colour mosaic, and "
-            "denoising would mix the colours: denoise each of the four, such as [0::2, 1::2], alone"
+        notes.add(
+            Topic.MOSAIC,
+            "the pixels of each 2 x 2 cell differ in their means, as in a Bayer colour mosaic, so "
+            "denoising would mix the colours: denoise each, such as [0::2, 1::2], alone",
         )
         return values[::2, ::2]
 
     def _for_sample(self, index: Index, values: Array) -> np.ndarray:
         """Bad values are left out here, so that `read` can name their plane."""
-        stored, maps = self._present(index, values, {})
-        return self._measurable(stored.masked_fill(stored.isinf(), torch.nan), maps, {})
+        stored, maps = self._present(index, values, Notes())
+        return self._measurable(stored.masked_fill(stored.isinf(), torch.nan), maps, Notes())
 
     def _units(self, sample: Sample) -> Units | None:
         if self.config.gain != "auto":
@@ -167,7 +162,7 @@ class Detector:
         found = shared or self._units(Sample([cut(values)]))
         if found is None:
             return self._blank(values) if self.config.gain == "auto" else None
-        notes.update(found.notes)
+        notes.extend(found.notes)
         if found.estimate is None:
             return None
         return (found.estimate.reaching(cut(values)) if shared else found.estimate).allowed

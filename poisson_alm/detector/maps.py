@@ -1,11 +1,9 @@
 """Values that differ from pixel to pixel, given as arrays, numbers or files."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeGuard
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,8 +23,14 @@ class Maps:
     arrays: dict[str, Array]
 
     @classmethod
-    def load(cls, shape: Sequence[int], config: Config, **given: MapLike) -> "Maps":
-        """An exposure, background or mask that is given replaces the config's."""
+    def load(
+        cls,
+        shape: Sequence[int],
+        config: Config,
+        given: Mapping[str, MapLike],
+        arrange: Callable[[Array], Array],
+    ) -> "Maps":
+        """A map that is `given` replaces the config's. `arrange` lays one out as the planes are."""
         loaded = {}
         for name in (*MAP_NAMES, *CAMERA_NAMES):
             source = given.get(name)
@@ -39,8 +43,9 @@ class Maps:
             elif isinstance(source, str | os.PathLike):
                 source = _read(source, name, config)
             if source is not None:
-                array = source if _is_lazy(source) else numeric(source, f"the {name}")
-                loaded[name] = _fitted(array, shape, name)
+                loaded[name] = _fitted(
+                    arrange(numeric(source, f"the {name}", lazy=True)), shape, name
+                )
         return cls(tuple(shape), loaded)
 
     def piece(self, origin: Index, shape: Sequence[int], given: dict[str, Array]) -> "Maps":
@@ -86,11 +91,6 @@ def check_maps(maps: dict[str, Tensor], missing: Tensor) -> None:
                 f"the {name} holds {kind} values at {count:,} pixels that have counts: "
                 "set them to NaN to leave them out"
             )
-
-
-def _is_lazy(source: object) -> TypeGuard[Array]:
-    """A Dask array of real numbers is computed a plane at a time."""
-    return hasattr(source, "dask") and getattr(source, "dtype", np.dtype(object)).kind in "buif"
 
 
 def _read(path: str | os.PathLike[str], name: str, config: Config) -> Array:

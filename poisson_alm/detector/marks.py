@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# What a user should hear, by topic: a stack says each thing once.
-Notes = dict[str, str]
+from ..notes import Notes, Topic
 
 _GAP_VALUES = (2**31 - 1, 2**32 - 2, 2**32 - 1)
 # Some digitisers stop one short, and some put their 12 bits at the top of 16.
@@ -33,12 +32,12 @@ def without_gaps(values: Tensor, is_32_bit: bool, may_be_negative: bool, notes: 
     if not bool(gaps.any()):
         return values
     marks = " and ".join(f"{mark:.0f}" for mark in values[gaps].unique().tolist())
-    notes["gaps"] = (
+    advice = ": if that is read noise, set detector.offset and detector.read_noise"
+    notes.add(
+        Topic.GAPS,
         f"{int(gaps.sum()):,} of the pixels hold {marks}, as counting detectors mark gaps and bad "
-        "pixels, so they are taken as missing"
+        f"pixels, so they are taken as missing{advice * bool((values[gaps] < 0).any())}",
     )
-    if least < 0 and bool((values[gaps] < 0).any()):
-        notes["gaps"] += ": if that is read noise, set detector.offset and detector.read_noise"
     return values.masked_fill(gaps, torch.nan)
 
 
@@ -51,10 +50,11 @@ def check_saturation(values: Tensor, notes: Notes) -> None:
     if top in _FULL_SCALES:
         piled, near = int((values == top).sum()), int((values >= top - 8).sum())
         if piled >= 4 + (near - piled) / 2:  # four times as many as at each value just below
-            notes["saturation"] = (
+            notes.add(
+                Topic.SATURATION,
                 f"{piled:,} pixels hold {top:.0f}, the top of {_FULL_SCALES[int(top)]} bits, "
                 "so they seem saturated: they are taken as measured, unless detector.mask leaves "
-                "them out"
+                "them out",
             )
 
 

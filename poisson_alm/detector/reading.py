@@ -3,14 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..config import CAMERA_NAMES
 from ..errors import InputError
 from ..multiscale import Observation
+from ..notes import Notes, Topic
+from .arrays import Array, Index, plane
 from .gain import Camera
-from .marks import Notes, is_whole
+from .marks import is_whole
 from .photons import observe
 from .storage import Storage
 from .units import NAME_THE_GAIN
@@ -25,11 +29,26 @@ _COARSEST_STEP = 0.02  # between neighbouring stored results, in units of the ph
 class Reading:
     """One plane as photons, with the detector that was given or estimated."""
 
+    index: Index
     observation: Observation
     storage: Storage
     read_noise: float | Tensor
     missing: Tensor
     notes: Notes
+
+    @property
+    def camera(self) -> dict[str, Any]:
+        """The gain, offset and read noise; of a map, its mean over the pixels that are there."""
+        present = ~self.missing | self.missing.all()
+        parts = (self.storage.gain, self.storage.offset, self.read_noise)
+        return {
+            name: float(part[present].mean()) if isinstance(part, Tensor) else part
+            for name, part in zip(CAMERA_NAMES, parts, strict=True)
+        }
+
+    def stored(self, image: Tensor) -> Tensor:
+        """An image in photons, as the user gets it."""
+        return self.storage.store(image).masked_fill(self.missing, torch.nan)
 
 
 @dataclass(frozen=True)
@@ -52,7 +71,12 @@ class Response:
 
 
 def read_plane(
-    values: Tensor, response: Response, maps: dict[str, Tensor], dtype: torch.dtype, notes: Notes
+    index: Index,
+    values: Tensor,
+    response: Response,
+    maps: dict[str, Tensor],
+    dtype: torch.dtype,
+    notes: Notes,
 ) -> Reading:
     """`values` is NaN where it is missing."""
     missing = values.isnan()
@@ -78,7 +102,7 @@ def read_plane(
             offset = 0.0  # the result is a flux, to which a dark level does not belong
     observation = observe(photons, deviation**2, exposure, maps.get("background"))
     storage = Storage(dtype, gain, offset)
-    return Reading(observation, storage, read_noise, missing, notes)
+    return Reading(index, observation, storage, read_noise, missing, notes)
 
 
 def _check_room(photons: Tensor, pedestal: Tensor, dtype: torch.dtype) -> None:
@@ -99,17 +123,19 @@ def check_negative(values: Tensor, response: Response, notes: Notes) -> None:
     advice = "if that is read noise, set detector.offset and detector.read_noise"
     if any(isinstance(x, Tensor) or x for x in (response.offset, response.read_noise)):
         if share > _MOST_NEGATIVE:
-            notes["negative"] = (
+            notes.add(
+                Topic.NEGATIVE,
                 f"{share:.1%} of the values lie well below detector.offset: "
-                "check detector.offset and detector.read_noise"
+                "check detector.offset and detector.read_noise",
             )
     elif share > _MOST_NEGATIVE:
         raise InputError(
             f"{share:.1%} of the values are negative, so these are not counts: {advice}"
         )
     elif share:
-        notes["negative"] = (
-            f"{100 * share:.3g}% of the values are negative and count as 0: {advice}"
+        notes.add(
+            Topic.NEGATIVE,
+            f"{100 * share:.3g}% of the values are negative and count as 0: {advice}",
         )
 
 
@@ -117,15 +143,17 @@ def check_counts(values: Tensor, lossy: bool, notes: Notes) -> None:
     """For values that are taken as counts because nothing else is known."""
     positive = values.nan_to_num(0.0).clamp(min=0)
     if lossy:
-        notes["units"] = f"JPEG values are not photon counts: {NAME_THE_GAIN}"
+        notes.add(Topic.UNITS, f"JPEG values are not photon counts: {NAME_THE_GAIN}")
     elif not is_whole(positive):
         seen = "lie between 0 and 1" if positive.max() <= 1 else "are not whole numbers"
-        notes["units"] = f"the values {seen}, so they are not photon counts: {NAME_THE_GAIN}"
+        notes.add(Topic.UNITS, f"the values {seen}, so they are not photon counts: {NAME_THE_GAIN}")
 
 
-def candidate_image(reading: Reading, candidate: Tensor, notes: Notes) -> Tensor:
+def candidate_image(reading: Reading, candidate: Array) -> Tensor:
     """A candidate in photons, after checking that it is finite and in the counts' units."""
-    candidate = candidate.reshape(reading.missing.shape)  # a spectrum is one row
+    candidate = plane(candidate, reading.missing.device).reshape(
+        reading.missing.shape
+    )  # a spectrum is one row
     if bad := int((~candidate.isfinite() & ~reading.missing).sum()):
         raise InputError(f"the candidate is NaN or infinite at {bad:,} pixels that have counts")
     observation = reading.observation
@@ -136,9 +164,10 @@ def candidate_image(reading: Reading, candidate: Tensor, notes: Notes) -> Tensor
         variance += float(observation.read_variance.sum())
     if abs(expected - observed) > 0.2 * abs(observed) + 6 * math.sqrt(variance) + 10:
         scaled = float(candidate.nan_to_num(0.0).max()) <= 1 and expected < observed
-        notes["candidate units"] = (
+        reading.notes.add(
+            Topic.CANDIDATE_UNITS,
             f"the candidate accounts for {expected:.4g} photons where {observed:.4g} were counted: "
-            f"it seems to be in other units{', perhaps scaled to 0-1' if scaled else ''}"
+            f"it seems to be in other units{', perhaps scaled to 0-1' if scaled else ''}",
         )
     return image
 

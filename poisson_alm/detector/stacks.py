@@ -1,20 +1,18 @@
 """Which planes of a stack share one camera, and a bounded sample of each such channel."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Index
+from .arrays import Index
 from .gain import Sample
 from .noise import MOST_BLOCKS, Blocks, cut
 
-# Each call starts a new pass over the planes, in C order.
-Planes = Callable[[], Iterable[tuple[Index, Array]]]
 # A plane as the estimate should see it, with NaN where it is missing.
-Prepare = Callable[[Index, Array], np.ndarray]
+Plane = Callable[[Index], np.ndarray]
 
 HORIZON = 64  # only a channel's first planes are sampled, since a file is read in order
 _MOST_PAIRS = 8
@@ -26,9 +24,9 @@ _MOST_UNNAMED_CHANNELS = 8
 
 
 def linked_axes(
-    planes: Planes, leading: Sequence[int], axes: str | None, prepare: Prepare
+    plane: Plane, leading: Sequence[int], axes: str | None, chosen: int | None
 ) -> tuple[int, ...]:
-    """The axes along which the camera stays the same.
+    """The axes along which the camera stays the same. The one that the user has `chosen` does.
 
     In a file those are all but its channels, which a short axis may be if its planes differ in
     their noise. An array may be a batch of unrelated images, so its neighbouring planes must show
@@ -45,6 +43,9 @@ def linked_axes(
     elif len(leading) > 1 and leading[-1] <= _MOST_COLOURS:  # torch's (B, C, H, W)
         free = [axis for axis in free if axis < len(leading) - 1]
 
+    if chosen is not None:
+        free, sure = sorted({*free, chosen}), [*sure, chosen]
+
     def along(axis: int, position: int) -> Index:
         return tuple(position * (other == axis) for other in range(len(leading)))
 
@@ -57,7 +58,7 @@ def linked_axes(
         if axis not in sure
     }
     wanted = {index for pairs in probes.values() for pair in pairs for index in pair}
-    looks = {index: _Look.of(prepare(index, plane)) for index, plane in _fetch(planes, wanted)}
+    looks = {index: _Look.of(plane(index)) for index in sorted(wanted)}
 
     def is_linked(axis: int) -> bool:
         verdicts = {agree(looks[a], looks[b]) for a, b in probes[axis]}
@@ -71,7 +72,7 @@ def channel_of(index: Index, linked: Sequence[int]) -> Index:
 
 
 def channel_samples(
-    planes: Planes, leading: Sequence[int], linked: Sequence[int], prepare: Prepare
+    plane: Plane, leading: Sequence[int], linked: Sequence[int]
 ) -> Iterator[tuple[Index, Sample]]:
     """Each channel with its sample, as soon as that is complete."""
     lengths = [leading[axis] for axis in linked]
@@ -81,42 +82,17 @@ def channel_samples(
     pairs = [(positions.index(start), positions.index(start + 1)) for start in starts]
     others = [axis for axis in range(len(leading)) if axis not in linked]
     places = np.argsort([*linked, *others])
-    wanted = {
-        tuple((*members[position], *channel)[place] for place in places)
-        for channel in np.ndindex(*(leading[axis] for axis in others))
-        for position in positions
-    }
-    channels = math.prod(leading[axis] for axis in others)
-    most = int(np.clip(_BLOCKS_IN_MEMORY // channels, 2000, 2 * MOST_BLOCKS)) // len(positions)
-
-    gathered: dict[Index, list[np.ndarray]] = {}
-    for index, plane in _fetch(planes, wanted):
-        channel = channel_of(index, linked)
-        blocks = gathered.setdefault(channel, [])
-        blocks.append(cut(prepare(index, plane), most))
-        if len(blocks) == len(positions):
-            yield channel, Sample(gathered.pop(channel), pairs)
+    channels = list(np.ndindex(*(leading[axis] for axis in others)))
+    most = int(np.clip(_BLOCKS_IN_MEMORY // len(channels), 2000, 2 * MOST_BLOCKS)) // len(positions)
+    for channel in channels:
+        indices = (tuple((*members[at], *channel)[place] for place in places) for at in positions)
+        yield channel, Sample([cut(plane(index), most) for index in indices], pairs)
 
 
 def _starts(length: int, most: int) -> list[int]:
     """The first planes of at most `most` pairs of neighbours, evenly spread."""
     spread = np.linspace(0, length - 2, min(most, (length + 1) // 2))
     return sorted({round(start) for start in spread.tolist()})
-
-
-def _fetch(planes: Planes, wanted: Collection[Index]) -> Iterator[tuple[Index, Array]]:
-    """Stops at the last wanted plane, and never touches the values of the others."""
-    if not wanted:
-        return
-    last, stream = max(wanted), iter(planes())
-    try:
-        for index, plane in stream:
-            if index in wanted:
-                yield index, plane
-            if index >= last:
-                return
-    finally:
-        getattr(stream, "close", lambda: None)()  # a generator may hold a file open
 
 
 class _Look(NamedTuple):

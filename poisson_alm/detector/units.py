@@ -1,9 +1,9 @@
 """What the values' units are when the user has not said, and what the user hears of that."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+from ..notes import Note, Topic
 from .gain import Estimate, Given, Sample
-from .marks import Notes
 
 NAME_THE_GAIN = "set detector.gain to the stored units per photon, or to 'auto'"
 _NAME_THE_OFFSET = "set detector.offset and detector.read_noise"
@@ -14,7 +14,7 @@ class Units:
     """The estimate to use for a channel, or None to take its values as they are."""
 
     estimate: Estimate | None = None
-    notes: Notes = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
 
 
 def asked_for(sample: Sample, given: Given) -> Units | None:
@@ -27,7 +27,7 @@ def asked_for(sample: Sample, given: Given) -> Units | None:
         "the smooth areas span too narrow a range of brightness to tell gain from offset: "
         f"{_NAME_THE_OFFSET}, on which the estimated gain now rests"
     )
-    return Units(estimate, {"gain": note})
+    return Units(estimate, (Note(Topic.GAIN, note),))
 
 
 def unasked(sample: Sample) -> Units | None:
@@ -48,11 +48,11 @@ def unasked(sample: Sample) -> Units | None:
             f"{seen}, so unless the scene is that {'smooth' if dispersion < 1 else 'grainy'} these "
             f"are not photon counts (estimated gain {gain:.3g}, not used): {NAME_THE_GAIN}"
         )
-        return Units(None, {"units": note})
+        return Units(None, (Note(Topic.UNITS, note),))
     note = (
         f"{seen}, so these are not photon counts: using the estimated gain {gain:.3g}, with offset "
         f"{offset:.4g} and read noise {read_noise:.3g}. `detector.gain: 1` turns this off"
     )
     if not estimate.line.fitted:
         note += "; the image is too flat to tell gain from offset, so give both if you know them"
-    return Units(estimate, {"units": note})
+    return Units(estimate, (Note(Topic.UNITS, note),))

@@ -16,9 +16,11 @@ def with_flux(observation: Observation, image: Tensor) -> Tensor:
     expected = observation.expected(image)
     variance = expected.clamp(min=0) + (0 if read is None else read)
     typical = 0.01 + variance.sqrt().mean().square()
-    say = 1 / (1 + (variance / (_STAR * typical)).square())
-    share = (say * (counts - expected)).sum() / (say * say * variance).sum().clamp(min=1e-300)
-    image = observation.image_for(expected + share.clamp(-0.5, 1) * say * variance)
+    weight = 1 / (1 + (variance / (_STAR * typical)).square())
+    share = (weight * (counts - expected)).sum() / (weight * weight * variance).sum().clamp(
+        min=1e-300
+    )
+    image = observation.image_for(expected + share.clamp(-0.5, 1) * weight * variance)
     clipped = image.clamp(min=0)
     if read is None:
         return clipped

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..certified.feasible_set import FeasibleSet
 from ..multiscale import BoxAverage, summed_area_table
 from ..multiscale.constraints import ZERO_SHARE
 from ..multiscale.divergence import divergence, interval
+from ..projection.feasible_set import FeasibleSet
 
 Run = dict[str, Any]
 

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._atomic import write_text
-from ..figures import save
 from ..io.spreadsheets import inert
+from ..reports.figures import save
 from .measures import MEASURES, Run, with_infinities_replaced
 from .profiles import measure_ratios, profile
 

@@ -5,6 +5,7 @@ import time
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from fnmatch import fnmatch
 from itertools import product
 from pathlib import Path
@@ -13,15 +14,17 @@ import numpy as np
 import torch
 
 from .._atomic import write_text
+from .._kernels import lending_threads
 from ..alm.checkpoint import digest
 from ..config import Config
 from ..errors import InputError
 from ..estimates.learned.models import model_hash
+from ..estimates.stages import estimate
 from ..io import read_image
 from ..io.formats import format_of
 from ..multiscale import Observation
+from ..projection import Problem, solve
 from ..samples import SAMPLES
-from ..solving import Problem, solve
 from .measures import Run, psnr, violation_measures
 from .settings import Experiment
 
@@ -62,6 +65,10 @@ def _measure(truth: np.ndarray, counts: torch.Tensor, config: Config, checkpoint
     regions, _, _ = problem.calibration
     resumed, wall, cpu = checkpoint.exists(), time.perf_counter(), time.process_time()
     with torch.no_grad():
+        if config.objective.is_estimate:
+            with lending_threads():
+                [image] = estimate([problem.observation], range(1), config.objective)
+            problem = replace(problem, estimate=image)
         outcome = solve(problem)
     times = {"seconds": time.perf_counter() - wall, "cpu_seconds": time.process_time() - cpu}
     # The working set's V and penalty are in other units, and a constant penalty is not compared.

@@ -4,17 +4,3 @@ from .formats import split_name
 from .reading import open_image, open_images, read_image
 from .source import Header, Image, Source, Stream, check_size
 from .writing import write_image, write_images
-
-__all__ = [
-    "Header",
-    "Image",
-    "Source",
-    "Stream",
-    "check_size",
-    "open_image",
-    "open_images",
-    "read_image",
-    "split_name",
-    "write_image",
-    "write_images",
-]

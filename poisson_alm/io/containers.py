@@ -3,16 +3,17 @@
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from .sliced import stored
-from .source import Header, stack_axes
+from .source import Header, Metadata, stack_axes
 from .units import steps
 
 # The root's attribute that holds the program and its settings.
 HISTORY = "poisson_alm"
+MEMBERS = "poisson_alm_members"  # and the one that holds how many groups and arrays a run wrote
 
 # The first name is the one that is written.
 _AXES = {
@@ -52,6 +53,13 @@ def main_arrays(arrays: Mapping[str, Any], root: Mapping[str, Any]) -> set[str]:
     return {name for name in arrays if kind(name) == best}
 
 
+def is_amended(root: Mapping[str, Any], members: Callable[[], list[str]]) -> bool:
+    """Whether a user has added to a result. Release 0.2 noted no number, so the names must tell."""
+    if MEMBERS in root:
+        return len(members()) != root[MEMBERS]
+    return HISTORY in root and any(map(is_map, members()))
+
+
 def natural(name: str) -> list[Any]:
     """Sorts "2" before "10"."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name))]
@@ -84,7 +92,7 @@ def _named_axes(attributes: Mapping[str, Any], ndim: int, own: Sequence[Any]) ->
 
 def described(
     attributes: Mapping[str, Any], ndim: int, labels: Sequence[Any] = ()
-) -> tuple[str, dict[str, Any]]:
+) -> tuple[str, Metadata]:
     """An array's axes and metadata. Attributes that make no sense are passed over."""
     names = _named_axes(attributes, ndim, labels)
     axes = letters_of(names) if names else stack_axes(ndim)
@@ -97,7 +105,7 @@ def described(
     with suppress(KeyError, TypeError, ValueError):
         channels = [text(name) for name in attributes["channel_names"]]
         channels = channels if "C" in axes else []
-    metadata = {"pixel_sizes": sizes, "channels": channels, "guessed_z": not names}
+    metadata: Metadata = {"pixel_sizes": sizes, "channels": channels, "guessed_z": not names}
     return axes, {**metadata, "axis_names": names, "attributes": dict(attributes)}
 
 

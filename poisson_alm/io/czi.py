@@ -16,7 +16,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Frames, Header, Part, Source, check_size
+from .source import Frames, Header, Metadata, Part, Source, check_size
 from .units import steps
 
 # The axes of a scene, in our order, with their letters: block, view, illumination, rotation, phase.
@@ -50,7 +50,7 @@ def _decoded(entry: Any) -> np.ndarray:
     return values[..., [2, 1, 0, 3][: values.shape[-1]]] if values.shape[-1] > 1 else values
 
 
-def _described(root: ElementTree.Element, channels: range) -> dict[str, Any]:
+def _described(root: ElementTree.Element, channels: range) -> Metadata:
     sizes = {a: (root.findtext(f".//Scaling/Items/Distance[@Id='{a}']/Value"), "m") for a in "XYZ"}
     sizes["T"] = root.findtext(_DIMENSIONS + "T/Positions/Interval/Increment"), "s"
     names = [channel.get("Name", "") for channel in root.findall(_DIMENSIONS + "Channels/Channel")]

@@ -3,6 +3,7 @@
 import os
 import re
 import zlib
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -131,6 +132,14 @@ def output_format(path: Path, source: Path | None = None) -> str:
             f"cannot write {path.name}: name it {', '.join(names[:-1])} or {names[-1]}"
         )
     return kind
+
+
+def linked_files(path: Path) -> list[Path]:
+    """The other files from which this one takes its values."""
+    with suppress(InputError, OSError):
+        if format_of(path) == "hdf5":
+            return module_of("hdf5").linked_files(path)
+    return []
 
 
 def module_of(kind: str) -> ModuleType:

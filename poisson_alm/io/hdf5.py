@@ -48,6 +48,24 @@ def _datasets(file: h5py.File) -> tuple[dict[Any, list[str]], list[str]]:
     return found, missing
 
 
+def linked_files(path: Path) -> list[Path]:
+    with h5py.File(path, "r", locking="best-effort") as file:
+        datasets, _ = _datasets(file)
+        files = [Path(dataset.file.filename) for dataset in datasets]
+        virtual = (dataset for dataset in datasets if dataset.is_virtual)
+        return files + [
+            Path(dataset.file.filename).parent / piece.file_name
+            for dataset in virtual
+            for piece in dataset.virtual_sources()
+        ]
+
+
+def _members(file: h5py.File) -> list[str]:
+    names: list[str] = []
+    file.visit_links(names.append)
+    return names
+
+
 def _check_sources(dataset: h5py.Dataset) -> None:
     """HDF5 fills a virtual data set's missing pieces without a word."""
     for piece in dataset.virtual_sources() if dataset.is_virtual else ():
@@ -77,6 +95,7 @@ def _open(file: h5py.File, name: str, notes: list[str]) -> Source:
         "path": name,
         "groups": {group: _attributes(file[group]) for group in groups},
         "result": is_result(text(file.attrs.get(HISTORY))),
+        "amended": containers.is_amended(file.attrs, partial(_members, file)),
         "notes": notes,
     }
     return sliced(dataset, axes, metadata)
@@ -121,4 +140,5 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
             for group, attributes in metadata.get("groups", {}).items():
                 file[group].attrs.update(attributes)
             fill(dataset, image, order)
+        file.attrs[containers.MEMBERS] = len(_members(file))
         file.attrs[HISTORY] = "\n".join(history)

@@ -14,7 +14,7 @@ import numpy as np
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
 from .sliced import sliced
-from .source import Part, Source
+from .source import Metadata, Part, Source
 from .units import steps
 
 _LETTERS = {**{axis: axis for axis in "XYZTCSA"}, "λ": "E", "Λ": "E", "M": "R"}
@@ -60,7 +60,11 @@ def _open(image: Any) -> Source:
             if axes[-1] in "XYZET":  # in SI units
                 step = image.coords[dim][1] - image.coords[dim][0]
                 sizes[axes[-1]] = step, "s" if axes[-1] == "T" else "m"
-    metadata = {"name": image.path, "pixel_sizes": steps(sizes), "channels": _channels(image)}
+    metadata: Metadata = {
+        "name": image.path,
+        "pixel_sizes": steps(sizes),
+        "channels": _channels(image),
+    }
     pixels = _Pixels(image=image, shape=image.shape, dtype=image.dtype, whole=cache(image.asarray))
     return sliced(pixels, axes, metadata)
 

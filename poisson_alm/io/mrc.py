@@ -12,7 +12,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Frames, Header, Part, Stream, is_result, only, stack_axes
+from .source import Frames, Header, Metadata, Part, Stream, is_result, only, stack_axes
 from .units import steps
 
 # The header's fields that place the data in space.
@@ -85,7 +85,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
     sizes = [voxel[axis] for axis in order] if sorted(order) == [0, 1, 2] else voxel
     labels = [label.decode("ascii", "replace").strip() for label in fields.label]
     shape = (*leading, height, width)
-    metadata = {
+    metadata: Metadata = {
         "voxel_size": voxel,
         "pixel_sizes": steps(
             {a: (s, "Å") for a, s in zip("XYZ"[: len(shape)], sizes, strict=False)}

@@ -12,11 +12,11 @@ import nd2
 import numpy as np
 
 from ..config import InputConfig, LimitsConfig
-from .source import Frames, Header, Part, Source
+from .source import Frames, Header, Metadata, Part, Source
 from .units import steps
 
 
-def _described(file: Any) -> dict[str, Any]:
+def _described(file: Any) -> Metadata:
     """The library raises errors of any type for odd metadata, which must not cost the pixels."""
     sizes, channels = {}, []
     with suppress(Exception):
@@ -48,7 +48,7 @@ def _open(file: Any, position: int, name: str) -> Source:
     sizes = {axis: length for axis, length in file.sizes.items() if axis not in "PYXS"}
     sizes |= {"Y": file.attributes.heightPx, "X": file.attributes.widthPx}
     sizes |= {"S": file.sizes["S"]} if "S" in file.sizes else {}
-    metadata = {**_described(file), "name": name}
+    metadata: Metadata = {**_described(file), "name": name}
     header = Header(tuple(sizes.values()), "".join(sizes).replace("U", "Q"), metadata, file.dtype)
     # The library gives zeros for the frames that a stopped acquisition never took.
     taken, planned = file.attributes.sequenceCount, math.prod(loops.values())

@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Frames, Header, Part, Stream, only, stack_axes
+from .source import Frames, Header, Metadata, Part, Stream, only, stack_axes
 
 # The format has no field for the program, but its header may be padded at will. A run's results
 # are known by data that start here, where NumPy's start at 128.
@@ -22,7 +22,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
     with path.open("rb") as file:
         old = npy.read_magic(file) == (1, 0)
         shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-        metadata = {"result": file.tell() == _RESULT_START, "guessed_z": True}
+        metadata: Metadata = {"result": file.tell() == _RESULT_START, "guessed_z": True}
     if dtype.hasobject:
         raise InputError("it holds pickled Python objects, which are never loaded")
     header = Header(shape, stack_axes(len(shape)), metadata, dtype)

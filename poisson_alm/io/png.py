@@ -12,7 +12,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Header, Part, Stream, check_size, is_result, only
+from .source import Header, Metadata, Part, Stream, check_size, is_result, only
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY = 0
@@ -37,7 +37,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         grey //= 255 // (2**bits - 1)
     chunks = content[: content.find(b"IDAT")]
     notes = ["it is animated, and only its first frame is read"] if b"acTL" in chunks else []
-    metadata = {"alpha": alpha, "bits": bits, "notes": notes}
+    metadata: Metadata = {"alpha": alpha, "bits": bits, "notes": notes}
     metadata["result"] = is_result(chunks.partition(_SOFTWARE)[2].decode("latin-1"))
     yield only(Header(data.shape, "YXS"[: data.ndim], metadata, data.dtype), [data])
 

@@ -16,7 +16,7 @@ import ptufile
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Frames, Header, Part, Source
+from .source import Frames, Header, Metadata, Part, Source
 from .units import steps
 
 # The same photons in four ways, each with the axes that it adds up.
@@ -38,7 +38,7 @@ def _open(file: Any, view: str, merged: int) -> Source:
     lengths, pixel = _lengths(file, view, merged), file.tags.get("ImgHdr_PixResol")
     sizes = {"X": (pixel, "um"), "Y": (pixel, "um"), "T": (file.frame_time, "s")}
     sizes["H"] = file.tcspc_resolution * merged, "s"
-    metadata = {
+    metadata: Metadata = {
         "name": view,
         "pixel_sizes": steps({axis: sizes[axis] for axis in lengths if axis in sizes}),
         "channels": [f"detector {number}" for number in file.coords["C"]],

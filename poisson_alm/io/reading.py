@@ -6,14 +6,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
 from .formats import FORMATS, format_of, how_to_convert, module_of, split_name
-from .source import Frames, Image, Part, Source, assemble, check_size, reframed
+from .source import Frames, Image, Metadata, Part, Source, assemble, check_size, reframed
 
 # An image's number or name, or all of a config's `input`.
 Choice = int | str | InputConfig | None
@@ -87,9 +86,10 @@ def _checked(source: Source, axes: str | None, limits: LimitsConfig) -> Source:
 
 
 @contextmanager
-def _opened(
-    name: str | os.PathLike[str], choice: Choice, limits: LimitsConfig, every: bool
+def open_images(
+    name: str | os.PathLike[str], choice: Choice, limits: LimitsConfig, every: bool = True
 ) -> Iterator[list[Source]]:
+    """All series, scenes and positions of a file, unless one is chosen."""
     path, named = split_name(name)
     wanted = choice if isinstance(choice, InputConfig) else InputConfig()
     image = wanted.image if isinstance(choice, InputConfig) else choice
@@ -120,24 +120,10 @@ def _opened(
             sources = []
             for part in chosen:
                 source = _checked(part.open(), wanted.axes, limits)
-                again = wanted.model_copy(update={"image": part.number})
-                common: dict[str, Any] = {"notes": [], "pixel_sizes": {}, "channels": []}
-                common |= {"format": kind, "number": part.number}
-                common["choice"] = again if len(parts) > 1 else wanted
+                common = Metadata(format=kind, number=part.number or 0)
+                common |= Metadata(notes=[], pixel_sizes={}, channels=[])
                 header = replace(source.header, metadata=common | source.header.metadata)
                 sources.append(Source(header.with_notes(*notes), frames(source)))
-        yield sources
-
-
-@contextmanager
-def open_images(
-    path: str | os.PathLike[str], image: Choice, limits: LimitsConfig
-) -> Iterator[list[Source]]:
-    """All series, scenes and positions of a file, unless one is chosen.
-
-    Each header's `metadata["choice"]` makes `open_image` open that image again.
-    """
-    with _opened(path, image, limits, every=True) as sources:
         yield sources
 
 
@@ -146,7 +132,7 @@ def open_image(
     path: str | os.PathLike[str], image: Choice, limits: LimitsConfig
 ) -> Iterator[Source]:
     """Read one image's header now, and each frame when it is asked for."""
-    with _opened(path, image, limits, every=False) as sources:
+    with open_images(path, image, limits, every=False) as sources:
         yield sources[0]
 
 
@@ -165,4 +151,4 @@ def read_image(
         InputError: naming the file and the cause.
     """
     with open_image(path, image, limits or LimitsConfig()) as (header, frames):
-        return Image(assemble(frames, header), header.axes, header.metadata)
+        return Image(assemble(frames, header), header.axes, dict(header.metadata))

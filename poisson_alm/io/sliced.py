@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from .source import AXIS_NAMES, Frames, Header, Source, Stream
+from .source import AXIS_NAMES, Frames, Header, Metadata, Source, Stream, lanes
 
 _BLOCK_BYTES = 1 << 28
 
 
-def with_rows(axes: str, metadata: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+def with_rows(axes: str, metadata: Metadata) -> tuple[str, Metadata]:
     """Every plane has a Y and an X. In an XZ or a line scan, another axis takes the name."""
     sizes, notes = dict(metadata.get("pixel_sizes", {})), list(metadata.get("notes", ()))
     for letter in "XY"[: len(axes)]:
@@ -42,7 +43,7 @@ def _selection(order: Sequence[int], index: Sequence[int]) -> list[slice]:
     return selection
 
 
-def sliced(array: Any, axes: str, metadata: dict[str, Any]) -> Source:
+def sliced(array: Any, axes: str, metadata: Metadata) -> Source:
     """`array` has a shape, a dtype and perhaps chunks, and is read only by slicing."""
     axes, metadata = with_rows(axes, metadata)
     order = _frame_order(axes)
@@ -84,6 +85,7 @@ def frame_chunks(header: Header, order: Sequence[int], side: int = 2048) -> tupl
 
 def fill(array: Any, image: Stream, order: Sequence[int]) -> None:
     header = image.header
-    for index, frame in zip(np.ndindex(header.leading), image.frames, strict=True):
+    indices = chain.from_iterable(lanes(header.leading, header.fastest))
+    for index, frame in zip(indices, image.frames, strict=True):
         values = np.asarray(frame).reshape(*[1] * len(index), *header.frame_shape)
         array[tuple(_selection(order, index))] = values.transpose(np.argsort(order))

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, Unpack, cast
 
 import numpy as np
 
@@ -30,6 +30,49 @@ AXIS_NAMES = {
 }
 
 
+class Metadata(TypedDict, total=False):
+    """What a reader knows of an image. Users get it as a plain dict."""
+
+    # In every format.
+    format: str
+    number: int  # among the file's images
+    name: str
+    notes: list[str]
+    pixel_sizes: dict[str, Step]
+    channels: list[str]
+    unit: str
+    alpha: tuple[int, ...]  # the colour samples that are transparency
+    lossy: bool
+    guessed_z: bool  # the file names no axes
+    result: bool  # a run of ours wrote it
+    amended: bool  # and its user has added arrays since
+    bits: int
+    # FITS and MRC, in their libraries' types.
+    header: Any
+    primary_header: Any
+    extended_header: Any
+    tables: list[Any]
+    sky: bool
+    labels: list[str]
+    voxel_size: tuple[float, ...]
+    # TIFF, with the entries of each dialect.
+    resolution: tuple[Any, ...]
+    resolution_unit: int
+    rgb: bool
+    extra_samples: tuple[int, ...]
+    imagej: dict[str, Any]
+    ome: dict[str, Any]
+    shaped: dict[str, Any]
+    # HDF5 and Zarr.
+    path: str
+    order: Sequence[int]  # the stored place of each axis
+    axis_names: list[str]
+    attributes: dict[str, Any]
+    groups: dict[str, dict[str, Any]]  # the attributes of those above the array
+    ngff: tuple[str, dict[str, Any]]
+    zarr_format: int
+
+
 @dataclass(frozen=True)
 class Image:
     """A file's contents.
@@ -47,14 +90,18 @@ class Image:
 
 @dataclass(frozen=True)
 class Header:
-    """An `Image` without its data. `dtype` is the type in which the file stores them."""
+    """An `Image` without its data. `dtype` is the type in which the file stores them.
+
+    The frames of a `Stream` come in C order, but with the axis `fastest` last if there is one.
+    """
 
     shape: tuple[int, ...]
     axes: str
-    metadata: dict[str, Any]
+    metadata: Metadata
     dtype: np.dtype = np.dtype(np.float32)
+    fastest: int | None = None
 
-    def with_metadata(self, **entries: Any) -> "Header":
+    def with_metadata(self, **entries: Unpack[Metadata]) -> "Header":
         return replace(self, metadata={**self.metadata, **entries})
 
     def with_notes(self, *notes: str) -> "Header":
@@ -161,6 +208,10 @@ class Part(NamedTuple):
     number: int | None = None
 
 
+def header_of(image: Image) -> Header:
+    return Header(tuple(np.shape(image.data)), image.axes, cast(Metadata, image.metadata))
+
+
 def only(header: Header, frames: Sequence[np.ndarray]) -> list[Part]:
     """The parts of a file that holds one image."""
     return [Part(lambda: Source(header, frames))]
@@ -169,6 +220,15 @@ def only(header: Header, frames: Sequence[np.ndarray]) -> list[Part]:
 def is_result(program: object) -> bool:
     """Whether this is the first line of the history that a run of ours puts in its results."""
     return bool(re.match(r"poisson_alm \S+ (denoise|repair)", str(program)))
+
+
+def lanes(leading: Sequence[int], axis: int | None) -> Iterator[list[tuple[int, ...]]]:
+    """Every index, grouped into the runs along one axis; with no axis, each is alone."""
+    for index in np.ndindex(*(1 if at == axis else n for at, n in enumerate(leading))):
+        if axis is None:
+            yield [index]
+        else:
+            yield [(*index[:axis], at, *index[axis + 1 :]) for at in range(leading[axis])]
 
 
 def stack_axes(ndim: int) -> str:

@@ -1,17 +1,20 @@
 """Writing images in any format: their type, and what of their metadata can go along."""
 
+import math
 import os
+import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from .._atomic import atomic_path
+from .._atomic import PARTIAL_PREFIX, atomic_path
 from ..errors import InputError
 from .formats import FORMATS, module_of, output_format
-from .source import Header, Image, Stream, frames_of, stack_axes
+from .source import Header, Image, Metadata, Stream, frames_of, header_of, stack_axes
 
 # The metadata that mean the same in every format.
 _PORTABLE = ("alpha", "pixel_sizes", "channels", "name", "unit")
@@ -73,6 +76,36 @@ def _stacked(path: Path, images: Sequence[Stream]) -> Stream:
     return Stream(header, (frame for image in images for frame in image.frames))
 
 
+def stream_of(
+    planes: Iterable[tuple[tuple[int, ...], np.ndarray]],
+    header: Header,
+    axis: int | None,
+    path: Path,
+    source: Path,
+) -> Stream:
+    """For `write_images`: planes with their indices, which come in the order of `lanes`."""
+    if output_format(path, source) in ("hdf5", "zarr") and not header.interleaved:
+        frames = (plane.reshape(header.frame_shape) for _, plane in planes)
+        return Stream(replace(header, fastest=axis), frames)
+
+    def in_order() -> Iterator[np.ndarray]:
+        """Planes that come early wait on the output's disk, so that memory does not grow."""
+        arriving, places = iter(planes), dict[tuple[int, ...], int]()
+        with tempfile.TemporaryFile(dir=path.parent, prefix=PARTIAL_PREFIX) as spool:
+            for wanted in np.ndindex(header.planes_shape[:-2]):
+                while wanted not in places and (arrived := next(arriving))[0] != wanted:
+                    places[arrived[0]] = spool.seek(0, os.SEEK_END)
+                    np.save(spool, np.asarray(arrived[1]))
+                if wanted in places:
+                    spool.seek(places.pop(wanted))
+                    yield np.load(spool)
+                else:
+                    yield arrived[1]
+
+    samples = zip(*[in_order()] * math.prod(header.frame_shape[2:]), strict=True)
+    return Stream(header, (np.stack(s, axis=-1).reshape(header.frame_shape) for s in samples))
+
+
 def write_images(
     path: Path,
     images: Sequence[Stream],
@@ -100,9 +133,9 @@ def write_images(
                 notes.append(
                     f"{path.name} is in another format, so it lacks the input's calibration"
                 )
-            metadata = {key: metadata[key] for key in _PORTABLE if key in metadata}
+            metadata = cast(Metadata, {k: v for k, v in metadata.items() if k in _PORTABLE})
         stored = result_dtype(header, dtype)
-        header = Header(header.shape, header.axes, {**metadata, "format": own}, stored)
+        header = replace(header, metadata={**metadata, "format": own}, dtype=stored)
         prepared.append(Stream(header, _converted(frames, stored, tally)))
     with atomic_path(path) as partial:
         notes += module_of(kind).write(partial, prepared, history) or ()
@@ -121,6 +154,5 @@ def write_image(path: str | os.PathLike[str], data: np.ndarray, like: Image | No
     if data.ndim < 1 or (like is not None and like.data.shape != data.shape):
         wanted = "(..., H, W)" if like is None else like.data.shape
         raise InputError(f"the image must have shape {wanted}, not {data.shape}")
-    axes, metadata = (stack_axes(data.ndim), {}) if like is None else (like.axes, like.metadata)
-    header = Header(data.shape, axes, metadata)
+    header = header_of(like or Image(data, stack_axes(data.ndim)))
     write_images(Path(path), [Stream(header, frames_of(data, header))])

@@ -1,6 +1,1 @@
-"""Features that the photons prove, and the fluxes of labels."""
-
-from .api import measure
-from .rows import Measurement, Row
-
-__all__ = ["Measurement", "Row", "measure"]
+"""The features that one plane's photons prove, and the fluxes of its labels."""

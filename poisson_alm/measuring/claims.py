@@ -10,7 +10,7 @@ _CELL = 32
 def unexplained_boxes(
     boxes: np.ndarray, needs: np.ndarray, claims: np.ndarray, holds: np.ndarray
 ) -> np.ndarray:
-    """Which boxes overlap kept claims that hold less than they need. Those are kept in turn.
+    """Greedy suppression: keep a box unless the claims of the accepted boxes explain its flux.
 
     `boxes` and `claims` have a row of top, left, bottom and right for each; `needs` is positive.
     """

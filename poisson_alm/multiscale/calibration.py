@@ -6,14 +6,12 @@ number by importance sampling, at a cost that depends on neither the image's siz
 
 import hashlib
 import math
-import os
 from contextlib import suppress
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 
-from .._atomic import write_text
+from .._atomic import cache_folder, write_text
 from .._kernels import finite_helper, helper, in_threads, lean_finite_kernel
 from .regions import RegionSystem
 
@@ -203,18 +201,12 @@ def _check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must be at least 1e-12 and below 1, not {alpha}")
 
 
-def _cache_folder() -> Path:
-    if folder := os.environ.get("POISSON_ALM_CACHE"):
-        return Path(folder)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "poisson_alm"
-
-
 @lru_cache(maxsize=256)
 def calibrated_quantile(regions: RegionSystem, alpha: float = 0.1, seed: int = 0) -> float:
     """The 1 - alpha quantile for this region system: seeded, and cached on disk."""
     _check_alpha(alpha)
     key = repr((_METHOD, regions, float(alpha), seed))
-    path = _cache_folder() / f"quantile-{hashlib.sha256(key.encode()).hexdigest()[:24]}.txt"
+    path = cache_folder() / f"quantile-{hashlib.sha256(key.encode()).hexdigest()[:24]}.txt"
     with suppress(OSError, ValueError):
         if math.isfinite(cached := float(path.read_text())):
             return cached

@@ -1,29 +1,39 @@
 """The multiscale tests as a loss for training a network on noisy counts."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._kernels import has_float64
 from .calibration import calibrated_quantile
 from .divergence import divergence
 from .layers import BoxAverage, summed_area_table
 from .regions import RegionSystem
 
-_SMALLEST_SUM = 1e-6  # keeps the loss finite where the prediction is 0 under a photon
+_LINEAR_BELOW = 0.02  # of a region's counts: T_B goes on along its tangent, not up to infinity
+_NEUTRAL = {"gain": 1, "offset": 0, "read_noise": 0, "exposure": 1, "background": 0, "mask": 0}
 
 
 class MultiscaleLoss(nn.Module):
-    """The mean over scales, images and positions of max(0, T_B - q - pen(#B))^2.
+    """The mean over scales and positions of max(0, T_B - q - pen(#B))^2, for each image.
 
-    It is zero for a prediction that passes every test. The counts themselves pass, so train with
-    it beside something that prefers a clean image: a smoothness term or a narrow network.
+    It is zero for a non-negative prediction that passes every test. The counts themselves pass, so
+    train with it beside something that prefers a clean image: a smoothness term or a narrow
+    network. A pixel that is d photons below zero is tested as 0, and adds d (d + 2) to the mean.
 
     Args:
         scales: the regions' sides.
         shape: "square", "rectangle", "disc" or "ellipse".
         quantile: q; calibrated for `alpha` and the images' size if None.
+        reduction: "mean" or "sum" over the images, or "none" for a value for each.
+        detector: `gain`, `offset`, `read_noise`, `exposure`, `background` and `mask`, as for
+            `denoise`. Each is a number or an array that broadcasts to the counts. The loss
+            estimates none of them.
     """
+
+    reduction, detector = "mean", dict[str, Any]()  # for pickles from earlier releases
 
     def __init__(
         self,
@@ -31,28 +41,71 @@ class MultiscaleLoss(nn.Module):
         shape: str = "square",
         quantile: float | None = None,
         alpha: float = 0.1,
+        *,
+        reduction: str = "mean",
+        **detector: Any,
     ):
         super().__init__()
-        self.scales, self.shape = tuple(scales), shape
-        self.quantile, self.alpha = quantile, alpha
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
+        self.scales, self.shape, self.quantile, self.alpha = tuple(scales), shape, quantile, alpha
+        self.reduction, self.detector = reduction, _checked(detector)
 
-    def forward(self, prediction: Tensor, counts: Tensor) -> Tensor:
-        """Both are (..., H, W), in photons. Keep the prediction positive, with softplus, say."""
+    def forward(self, prediction: Tensor, counts: Tensor, **detector: Any) -> Tensor:
+        """Both are (..., H, W), in the detector's units. A NaN count is a missing pixel.
+
+        Settings that are given here replace the module's, for this batch.
+        """
         if prediction.shape != counts.shape:
             raise ValueError(
                 f"the prediction has shape {tuple(prediction.shape)} "
                 f"and the counts {tuple(counts.shape)}"
             )
-        regions = RegionSystem(counts.shape[-2:], self.scales, self.shape)
-        quantile = self.quantile
+        device = prediction.device if has_float64(prediction.device) else torch.device("cpu")
+        given = _NEUTRAL | self.detector | _checked(detector)
+        predicted, values, gain, offset, read_noise, exposure, background, mask = (
+            (x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64))
+            .to(device)
+            .double()
+            for x in (prediction, counts, *given.values())
+        )
+        photons, variance = (values - offset) / gain, (read_noise / gain).square()
+        present = (
+            (photons + variance + exposure + background).isfinite() & (mask == 0) & (exposure > 0)
+        )
+
+        def seen(part: Tensor) -> Tensor:
+            return part.where(present, 0.0)
+
+        image = seen(predicted - offset) / gain.where(present, 1.0) * seen(exposure)
+        expected, below = image.where(image >= 0, 0.0) + seen(background), (-image).relu()
+        photons = seen(photons.where(variance > 0, photons.relu()))
+        noisy = seen(variance) if variance.any() else None
+        losses = self._excess(photons, expected, noisy) + (below * (below + 2)).mean((-2, -1))
+        reduced = losses if self.reduction == "none" else getattr(losses, self.reduction)()
+        return reduced.to(prediction.dtype).to(prediction.device)
+
+    def _excess(self, photons: Tensor, expected: Tensor, variance: Tensor | None) -> Tensor:
+        regions, quantile = RegionSystem(photons.shape[-2:], self.scales, self.shape), self.quantile
         if quantile is None:
             quantile = calibrated_quantile(regions, self.alpha)
-        observed, expected = summed_area_table(counts), summed_area_table(prediction)
+        tables = [summed_area_table(p) for p in (photons, expected, variance) if p is not None]
         terms = []
         for footprint, limit in zip(regions.footprints, regions.thresholds(quantile), strict=True):
-            layer = BoxAverage(footprint)
-            z, m = layer.sums(observed).clamp(min=0), layer.sums(expected)
-            m = m + (m.clamp(min=_SMALLEST_SUM) - m).detach()
-            statistic = (2 * divergence(z, m)).clamp(min=1e-30).sqrt()
-            terms.append((statistic - limit).relu().square().mean())
-        return torch.stack(terms).mean().to(prediction.dtype)
+            z, m, *noise = map(BoxAverage(footprint).sums, tables)
+            v = (
+                noise[0].where(noise[0] > 1e-9, 0.0) if noise else None
+            )  # less is the table's rounding
+            z = z.relu() if v is None else z.where(v > 0, z.relu())
+            knee = torch.maximum(m, _LINEAR_BELOW * z.relu() + 1e-9)
+            statistic = (2 * divergence(z, knee, v)).clamp(min=1e-30).sqrt()
+            slope = (1 / _LINEAR_BELOW - 1) / statistic.detach().clamp(min=1)
+            statistic = statistic + slope * (knee - m) * (z > 0)
+            terms.append((statistic - limit).relu().square().mean((-2, -1)))
+        return torch.stack(terms).mean(0)
+
+
+def _checked(detector: dict[str, Any]) -> dict[str, Any]:
+    if unknown := detector.keys() - _NEUTRAL.keys():
+        raise TypeError(f"unexpected keyword {unknown.pop()!r}: choose from {', '.join(_NEUTRAL)}")
+    return {name: value for name, value in detector.items() if value is not None}

@@ -2,16 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
-import torch
 
-from ..detector import Detector, Notes
-from ..detector.arrays import Array, Index
+from ..detector.arrays import Index
 from ..estimates.learned.links import related_runs
 from ..multiscale import Observation
-from ..solving.job import naming_plane
 from .thinning import Clip
 
 MOST_VOXELS = 2**24
@@ -19,18 +15,8 @@ LEAST_VOXELS = 2**18  # from one image, however many there are
 _LONGEST = 16
 
 
-def _window(observation: Observation, rows: slice, columns: slice) -> Observation:
-    parts = {name: getattr(observation, name) for name in observation.__dataclass_fields__}
-    return replace(observation, **{n: p[rows, columns] for n, p in parts.items() if p is not None})
-
-
 def clips_of(
-    plane: Callable[[Index], Array],
-    shape: Sequence[int],
-    axis: int | None,
-    detector: Detector,
-    voxels: int,
-    notes: Notes,
+    observation: Callable[[Index], Observation], shape: Sequence[int], axis: int | None, voxels: int
 ) -> Iterator[Clip]:
     """About this many voxels at most, from an image of shape (..., H, W) linked along `axis`."""
     random, leading = np.random.default_rng(0), list(shape[:-2])
@@ -44,12 +30,6 @@ def clips_of(
     width = min(shape[-1], max(side, voxels // depth // height))
     count = min(math.prod(leading), max(1, voxels // (depth * height * width)))
 
-    def observation(index: Index) -> Observation:
-        with naming_plane(index):
-            reading = detector.read(index, plane(index), torch.float64)
-        notes.update(reading.notes | notes)
-        return reading.observation
-
     for number in np.sort(random.choice(math.prod(leading), count, replace=False)):
         indices = [at := tuple(map(int, np.unravel_index(number, leading)))]
         if axis is not None:
@@ -57,7 +37,7 @@ def clips_of(
             indices = [(*at[:axis], place, *at[axis + 1 :]) for place in places]
         top, left = random.integers([shape[-2] - height + 1, shape[-1] - width + 1])
         window = (slice(top, top + height), slice(left, left + width))
-        planes = [_window(observation(index), *window) for index in indices]
+        planes = [observation(index).cropped(window) for index in indices]
         for run in related_runs(planes):
             if (clip := Clip.of([planes[place] for place in run])).counts.any():
                 yield clip

@@ -79,3 +79,39 @@ def test_dataset_keeps_counts_and_denoises_in_forked_workers(tmp_path):
     expected = pa.PoissonDenoiser()(plain)  # the parent has used its threads before the fork
     loader = DataLoader(CountsFolder(tmp_path, transform=Denoise()), num_workers=2, timeout=120)
     assert torch.equal(torch.cat(list(loader)), expected)
+
+
+def test_it_may_be_compiled_inside_a_model():
+    model = torch.nn.Sequential(torch.nn.ReLU(), pa.PoissonDenoiser(), torch.nn.Tanh())
+    torch.testing.assert_close(torch.compile(model, backend="aot_eager")(BATCH), model(BATCH))
+
+
+def test_the_loss_pulls_a_negative_prediction_up_gently():
+    counts = torch.poisson(BATCH / 10, torch.Generator().manual_seed(0))
+    prediction = torch.full_like(counts, -1.0, requires_grad=True)
+    pa.MultiscaleLoss()(prediction, counts).backward()
+    assert ((prediction.grad < 0) & (prediction.grad > -1)).all()
+    optimiser = torch.optim.Adam([prediction], lr=0.1)
+    for _ in range(80):
+        optimiser.zero_grad()
+        (loss := pa.MultiscaleLoss((1, 4))(prediction, counts)).backward()
+        optimiser.step()
+    assert loss < 1e-2
+
+
+def test_the_loss_leaves_missing_pixels_out_and_takes_the_detector():
+    mask, loss = torch.eye(24, dtype=torch.bool), pa.MultiscaleLoss((1, 3), reduction="none")
+    prediction = BATCH.flip(-1).clone().requires_grad_()
+    values = loss(prediction, BATCH.masked_fill(mask, torch.nan))
+    values.sum().backward()
+    assert values.shape == (2, 1) and torch.equal(values, loss(prediction, BATCH, mask=mask))
+    assert prediction.grad.isfinite().all() and not prediction.grad[..., mask].any()
+    camera = pa.MultiscaleLoss((1, 3), reduction="sum", gain=4, offset=100, exposure=2.0)
+    plain = loss(prediction, BATCH).sum()
+    torch.testing.assert_close(camera(2 * prediction + 100, 4 * BATCH + 100), plain)
+
+    truth = torch.tensor(reference.scene((24, 24), 3))
+    noisy = torch.normal(
+        torch.poisson(truth, generator := torch.Generator().manual_seed(1)), 4, generator=generator
+    )
+    assert loss(truth, noisy, read_noise=4) == 0 < loss(truth, noisy)

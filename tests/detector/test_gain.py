@@ -9,7 +9,8 @@ from scipy.ndimage import convolve1d, gaussian_filter
 
 import poisson_alm as pa
 from poisson_alm import samples
-from poisson_alm.detector import Detector, arrays
+from poisson_alm.detector import Detector
+from poisson_alm.detector.maps import Maps
 from poisson_alm.detector.stacks import HORIZON
 
 CELLS = samples.cells(192)
@@ -34,10 +35,13 @@ def star_field(stars, width):
     return gaussian_filter(points, width) + 0.02
 
 
+def detector_of(read, shape, config, axes):
+    return Detector.of(read, Maps.load(shape, config, {}, lambda m: m), config.detector, axes=axes)
+
+
 def readings(values, config="default", axes=None):
-    planes = lambda: arrays.planes(values)  # noqa: E731
-    detector = Detector.of(planes, values.shape, pa.load_config(config), axes=axes)
-    return [detector.read(index, plane, torch.float32) for index, plane in planes()]
+    detector = detector_of(values.__getitem__, values.shape, pa.load_config(config), axes)
+    return [detector.read(at, values[at], torch.float32) for at in np.ndindex(values.shape[:-2])]
 
 
 def gains(values, config="default", axes=None):
@@ -48,7 +52,7 @@ def gains(values, config="default", axes=None):
 def test_a_cameras_units_get_their_gain_and_one_note(gain, offset):
     (reading,) = readings(camera(150 * CELLS, gain, offset, read_noise=2.0 * bool(offset)))
     assert reading.storage.gain == pytest.approx(gain, rel=0.12)
-    (note,) = reading.notes.values()
+    (note,) = map(str, reading.notes)
     assert f"gain {reading.storage.gain:.3g}" in note and "`detector.gain: 1` turns" in note
 
 
@@ -59,7 +63,7 @@ def test_strong_read_noise_is_not_put_down_to_a_negative_offset():
 
 def test_a_gain_of_one_turns_the_estimate_off():
     (reading,) = readings(camera(50 * CELLS, 5), {"detector": {"gain": 1}})
-    assert (reading.storage.gain, reading.storage.offset, reading.notes) == (1, 0, {})
+    assert (reading.storage.gain, reading.storage.offset, [*reading.notes]) == (1, 0, [])
 
 
 @pytest.mark.parametrize("peak", [0.05, 2, 255, 5000])
@@ -69,7 +73,7 @@ def test_counts_stay_counts(peak):
     for number, truth in enumerate([*plain, *grainy, star_field(5000, 0.5)]):
         (reading,) = readings(np.random.default_rng(number).poisson(peak * truth))
         assert (reading.storage.gain, reading.storage.offset, reading.read_noise) == (1, 0, 0)
-        assert number >= len(plain) or not reading.notes
+        assert number >= len(plain) or not any(reading.notes)
 
 
 @pytest.mark.parametrize("size", [32, 48, 64, 96])
@@ -78,13 +82,13 @@ def test_the_thin_lines_of_a_small_image_are_no_noise(size):
         for peak in (15, 50, 150, 1000):
             counts = np.random.default_rng(seed).poisson(peak * samples.cells(size, seed))
             (reading,) = readings(counts)
-            assert reading.storage.gain == 1 and not reading.notes
+            assert reading.storage.gain == 1 and not any(reading.notes)
 
 
 def test_a_still_grain_does_not_count_in_a_movie():
     truth = np.broadcast_to(200 * RAMP * grain(0), (6, 192, 192))
     counts = readings(np.random.default_rng(0).poisson(truth), axes="T")
-    assert all(reading.storage.gain == 1 and not reading.notes for reading in counts)
+    assert all(reading.storage.gain == 1 and not any(reading.notes) for reading in counts)
     assert gains(camera(truth, 4), axes="T")[0] == pytest.approx(4, rel=0.05)
 
 
@@ -144,12 +148,11 @@ def test_unrelated_images_share_a_gain_only_in_a_file_and_with_one_noise():
 def test_a_long_stack_is_sampled_and_its_detector_travels():
     frames, opened = camera(np.broadcast_to(80 * CELLS, (4, 192, 192)), 5), []
 
-    def planes():
-        for number in range(100_000):
-            opened.append(number)
-            yield (number,), frames[number % 4]
+    def read(index):
+        opened.append(index)
+        return frames[index[0] % 4]
 
-    detector = Detector.of(planes, (100_000, 192, 192), pa.load_config(), axes="T")
+    detector = detector_of(read, (100_000, 192, 192), pa.load_config(), "T")
     assert len(opened) <= HORIZON
     copy = pickle.loads(pickle.dumps(detector))
     there, here = (d.read((99_999,), frames[3], torch.float32) for d in (copy, detector))

@@ -6,8 +6,8 @@ import torch
 
 import poisson_alm as pa
 from poisson_alm import samples
-from poisson_alm.estimates.learned import estimate
 from poisson_alm.estimates.learned.dispersion import dispersion
+from poisson_alm.estimates.stages import switched_off
 from poisson_alm.multiscale import Observation
 
 
@@ -32,7 +32,7 @@ def test_a_cameras_values_and_blank_planes_are_left_alone():
     assert measured(counts, read_variance=torch.ones(64, 64)) == 1
 
 
-def test_it_improves_the_picture_of_such_counts(monkeypatch):
+def test_it_improves_the_picture_of_such_counts():
     y, x = np.indices((160, 160))
     truth = 50 + 20 * samples.cells(160) + 2 * np.sin(np.hypot(y, x) * 1.2) * (x > 40)
     counts = np.random.default_rng(0).binomial(300, truth / 300)
@@ -41,5 +41,5 @@ def test_it_improves_the_picture_of_such_counts(monkeypatch):
         return np.mean((pa.denoise(counts, {"detector": {"gain": 1}}).image - truth) ** 2)
 
     rescaled = error()
-    monkeypatch.setattr(estimate, "dispersion", lambda observations: 1.0)
-    assert rescaled < 0.98 * error()
+    with switched_off("dead time"):
+        assert rescaled < 0.98 * error()

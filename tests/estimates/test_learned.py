@@ -9,7 +9,7 @@ from poisson_alm import samples
 from poisson_alm.config import SHIPPED_MODEL
 from poisson_alm.estimates.learned import models, network, tiles
 from poisson_alm.estimates.learned.signal import Signal
-from poisson_alm.solving import axes
+from poisson_alm.pipeline import layout
 
 PRESETS = ("default", "best", "untrained")
 
@@ -131,7 +131,7 @@ def test_layers_in_parts_give_what_whole_layers_give_in_training(shape, bfloat16
     monkeypatch.setattr(network, "has_bfloat16", lambda device: bfloat16)
     counts = torch.as_tensor(reference.draw(5.0 + 20 * (np.indices(shape).sum(0) % 8 < 4))).float()
     signal = Signal(counts, torch.ones_like(counts), torch.zeros_like(counts))
-    model = models.shared_model(SHIPPED_MODEL, torch.device("cpu"))
+    model = models.read_model(SHIPPED_MODEL).requires_grad_(False)
     whole = model(signal)
     with torch.no_grad():
         assert (model(signal) - whole).abs().max() < (0.5 if bfloat16 else 1e-3)
@@ -140,8 +140,8 @@ def test_layers_in_parts_give_what_whole_layers_give_in_training(shape, bfloat16
 def test_without_float64_the_certificate_moves_and_the_result_stays(monkeypatch):
     counts = torch.tensor(reference.draw(reference.scene((24, 24)))).float()
     expected = pa.denoise(counts).image
-    monkeypatch.setattr(axes, "has_float64", lambda device: False)
-    assert axes.Layout.of(counts, "auto").home == counts.device
+    monkeypatch.setattr(layout, "has_float64", lambda device: False)
+    assert layout.Layout.of(counts, "auto", True).home == counts.device
     result = pa.denoise(counts)
     assert torch.equal(result.image, expected) and pa.audit(counts, result.image).passed
 

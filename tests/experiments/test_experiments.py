@@ -11,10 +11,10 @@ import torch
 from commands import ROOT
 from scipy.special import kl_div
 
-from poisson_alm.certified.feasible_set import FeasibleSet
 from poisson_alm.experiments.measures import MEASURES, violation_measures, with_infinities_replaced
 from poisson_alm.experiments.profiles import measure_ratios, performance_ratios, profile
 from poisson_alm.multiscale import Observation, RegionSystem
+from poisson_alm.projection.feasible_set import FeasibleSet
 
 
 def test_profile_of_a_case_worked_by_hand():

@@ -1,6 +1,8 @@
 import ast
+import graphlib
 import importlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,29 +14,21 @@ from commands import ROOT, run
 import poisson_alm as pa
 
 LAYERS = (
-    "errors _atomic _kernels samples",
-    "config",
-    "io",
-    "alm",
-    "multiscale",
-    "detector",
-    "estimates objectives",
-    "certified",
-    "solving",
-    "denoising",
-    "auditing module",
-    "transforms datasets figures",
-    "measuring training",
-    "batch",
-    "catalogues experiments",
-    "cli",
+    "errors notes samples _atomic _progress _version",
+    "config alm _kernels",
+    "io multiscale",
+    "detector estimates objectives",
+    "projection measuring training",
+    "pipeline reports",
+    "files module experiments",
+    "cli transforms datasets",
     "__init__ __main__",
 )
 PUBLIC = {
     "": "ALMSettings ALMTrainer AuditReport AugmentedLagrangianLoss CheckpointError Config "
     "ConfigError Image InputError Measurement MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
-    "PoissonWarning Region Result Row Status TrainingReport audit denoise denoise_lazy load_config "
-    "measure read_image repair train write_image",
+    "PoissonWarning Region Result Row Status TrainingReport audit denoise denoise_files "
+    "denoise_lazy load_config measure read_image repair train write_image",
     ".alm": "ALMResult ALMSettings ALMState ALMTrainer AugmentedLagrangianLoss Box LBFGSSolver "
     "Multipliers NAdamSolver Solution Status Subproblem SubproblemSolver",
     ".multiscale": "BoxAverage MultiscaleConstraints MultiscaleLoss Observation RegionSystem "
@@ -55,8 +49,27 @@ def test_imports_run_one_way():
                 assert not any(name in text for name in ("poisson_alm", "bm3d", "deepinv")), path
             elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 names = [node.module] if node.module else [alias.name for alias in node.names]
-                for name in {name.split(".")[0] for name in names} - {"__version__", parts[0]}:
+                for name in {name.split(".")[0] for name in names} - {parts[0]}:
                     assert rank[name] < rank[parts[0]], f"{path} imports {name}"
+
+
+def test_no_module_imports_itself_through_others():
+    imports = {}
+    for path in (ROOT / "poisson_alm").rglob("*.py"):
+        nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        imports[path] = set()
+        for node in (node for node in nodes if node.level):
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for name in (alias.name for alias in node.names):
+                homes = (base / f"{name}.py", base.with_suffix(".py"), base / "__init__.py")
+                imports[path].add(next(home for home in homes if home.exists()))
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
+
+
+def test_the_map_of_the_code_shows_the_layers():
+    rows = re.findall(r"^\| (\d) \| (.*?) \|", (ROOT / "docs/code.md").read_text(), re.M)
+    shown = [(int(row), name) for row, names in rows for name in re.findall(r"`(\w+)", names)]
+    assert sorted(shown) == sorted((n, x) for n, row in enumerate(LAYERS, 1) for x in row.split())
 
 
 @pytest.mark.parametrize("part", PUBLIC)

@@ -10,7 +10,8 @@ import poisson_alm as pa
 from poisson_alm import samples
 from poisson_alm.estimates.learned import links, patches
 from poisson_alm.multiscale import Observation
-from poisson_alm.solving import stacks
+from poisson_alm.pipeline import loop
+from poisson_alm.pipeline.source import PlaneSource
 
 QUICK = {"constraints": {"scales": "dyadic"}}
 
@@ -31,10 +32,9 @@ def gain(truth, **arguments):
 
 @given(st.integers(1, 300), st.integers(1, 5000))
 def test_spans_cover_each_plane_once_within_a_bounded_window(length, side):
-    spans = stacks.spans(length, (side, side))
-    assert [place for span in spans for place in span.wanted] == list(range(length))
+    spans = loop.spans(length, (side, side))
+    assert [span.seen[place] for span in spans for place in span.wanted] == list(range(length))
     for span in spans:
-        assert [span.seen[place] for place in span.within] == list(span.wanted)
         assert len(span.seen) <= 32 and span.seen.start >= 0 and span.seen.stop <= length
 
 
@@ -109,13 +109,24 @@ def test_a_camera_and_a_mask_are_linked_too():
     assert errors[1] < 0.7 * errors[0] and np.isnan(linked[:, 7, 7]).all()
 
 
-def test_planes_are_read_only_as_the_window_needs_them(monkeypatch):
-    monkeypatch.setattr(stacks.Piece, "solve", lambda piece: iter([(None, {})] * len(piece.wanted)))
-    read = []
-    planes = (read.append(place) or ((place,), None) for place in range(500))
-    solver = stacks.Solver(stacks.Piece.solve)
-    solved = stacks.solve_planes(None, planes, (500, 8, 8), 0, {}, solver=solver)
-    assert max(len(read) - index[0] for index, _, _ in solved) <= 36 and len(read) == 500
+@pytest.mark.parametrize("leading", [(500,), (60, 9)])
+def test_planes_are_read_only_as_the_window_needs_them(leading):
+    class Idle:
+        links = True
+
+        def __call__(self, readings, wanted, companion):
+            return [None] * len(wanted)
+
+    source = PlaneSource.of_array(
+        np.ones((*leading, 8, 8)), "default", {"along": 0, "gain": 1}, True
+    )
+    held, seen = set(), []
+    assert source.detector
+    source.read = lambda index: held.add(index) or source.array[index]
+    for index, _, _ in loop.run(source, Idle()):
+        seen.append(index)
+        assert len(held.difference(seen)) <= 32
+    assert sorted(seen) == list(np.ndindex(leading))
 
 
 def test_untrained_says_that_it_does_not_link():

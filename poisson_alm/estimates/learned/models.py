@@ -1,8 +1,6 @@
 """Model files: versioned, in half precision, and free of pickled code."""
 
 import hashlib
-import io
-import warnings
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -10,12 +8,12 @@ from typing import Any
 import torch
 
 from ...alm import checkpoint
-from ...errors import InputError
+from ...errors import CheckpointError, InputError
 from .network import Network, has_bfloat16
 
 FORMAT = "poisson_alm model"
 VERSION = 1
-_LARGEST = 2**26  # bytes; a larger file is no model, and is not read whole
+_LARGEST = 2**26  # bytes; a file that unpacks to more is no model, and is not read
 
 
 def save_model(network: Network, path: Path) -> None:
@@ -25,21 +23,13 @@ def save_model(network: Network, path: Path) -> None:
     checkpoint.save({"format": FORMAT, "version": VERSION, "weights": weights}, path)
 
 
-def _content(path: Path) -> bytes:
+def _stored(path: Path) -> dict[str, Any] | None:
     try:
-        with path.open("rb") as file:
-            return file.read(_LARGEST)
+        stored = checkpoint.load(path, torch.device("cpu"), _LARGEST)
+    except CheckpointError:
+        return None
     except OSError as error:
         raise InputError(f"objective.model: cannot read {path}: {error.strerror}") from None
-
-
-def _stored(path: Path) -> dict[str, Any] | None:
-    content = io.BytesIO(_content(path))
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about the pickle that another file seems
-            stored = torch.load(content, "cpu", weights_only=True)
-    except Exception:  # torch raises half a dozen types for a damaged file
-        return None
     return stored if isinstance(stored, dict) and stored.get("format") == FORMAT else None
 
 
@@ -49,18 +39,18 @@ def is_model(path: Path) -> bool:
 
 def read_model(path: Path) -> Network:
     """A new network, to train or to change."""
-    if (stored := _stored(path)) is None:
+    if (stored := _stored(path)) is None or not isinstance(stored.get("version"), int):
         raise InputError(f"{path} is damaged, or is not a model file from `poisson-alm train`")
-    if stored.get("version") != VERSION:
+    if stored["version"] != VERSION:
         raise InputError(
-            f"{path} has model format {stored.get('version')} and this release reads {VERSION}: "
+            f"{path} has model format {stored['version']} and this release reads {VERSION}: "
             "upgrade poisson_alm"
         )
     with torch.random.fork_rng(devices=[]):
         network = Network().float()
     try:
         network.load_state_dict(stored["weights"])
-    except (KeyError, RuntimeError, TypeError):
+    except (AttributeError, KeyError, RuntimeError, TypeError):
         raise InputError(f"{path} is damaged: its weights do not fit the network") from None
     if not all(weights.isfinite().all() for weights in network.parameters()):
         raise InputError(f"{path} is damaged: its weights are not finite")
@@ -89,4 +79,5 @@ def model_hash(path: Path) -> str:
 
 @lru_cache(maxsize=4)
 def _hashed(path: Path, stamp: object) -> str:
-    return hashlib.sha256(_content(path)).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

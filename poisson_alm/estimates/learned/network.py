@@ -1,4 +1,4 @@
-"""A residual U-Net that mixes a ladder of local means, and corrects the mixture.
+"""A residual U-Net that mixes a pyramid of local means, and corrects the mixture.
 
 It sees noise in units of its own size and answers in those units, so one set of weights serves
 every brightness. Where it is unsure of nothing, the mixture can be the counts themselves; on
@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .signal import AREAS, POOLS, Signal, ladder, noise_level, plane_view, stack_view
+from .signal import AREAS, POOLS, Signal, noise_level, plane_view, smoothing_pyramid, stack_view
 
 MULTIPLE = 8  # of a plane's height and width
 _WIDTHS = (48, 80, 128)  # channels at a half, a quarter and an eighth of the size
@@ -127,7 +127,7 @@ class Network(nn.Module):
     def forward(self, signal: Signal) -> Tensor:
         planes = signal.photons.shape[1]
         noise = noise_level(signal)
-        steps = ladder(torch.stack(signal[:2]), noise)
+        steps = smoothing_pyramid(torch.stack(signal[:2]), noise)
         features, means = plane_view(signal, noise, steps)
         if planes > 1:
             linked, pooled = stack_view(noise, steps, means)

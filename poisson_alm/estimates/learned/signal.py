@@ -1,4 +1,4 @@
-"""What the network sees: photons less their background, and a ladder of ever smoother means."""
+"""What the network sees: photons less their background, and a pyramid of ever smoother means."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ...multiscale import Observation
 
-# The number of pixels that each rung of the ladder averages, in effect.
+# The number of pixels that each level of the pyramid averages, in effect.
 AREAS = (1.0, 7.0, 30.0, 120.0, 500.0, 2000.0)
-# The same for the three means along a stack, and the rungs of each that the network may mix.
+# The same for the three means along a stack, and the levels of each that the network may mix.
 POOLS = {2.7: 3, 5.8: 3, 12.0: 4}
 _EDGE = 25.0  # the squared significance of a difference that halves the smoothing across it
 _LEAST_EXPOSURE = 0.02  # of the mean; below it a pixel leans on its neighbours
-_ENOUGH = 0.25  # below this weight, a pixel is filled up from the next rung
+_ENOUGH = 0.25  # below this weight, a pixel is filled up from the next level
 
 
 class Signal(NamedTuple):
@@ -69,19 +69,19 @@ def gentle_share(sums: Tensor, noise: Tensor, area: float, axis: int, distance: 
     return score.mul_(area / _EDGE).clamp_(max=1e9).square_().add_(1).reciprocal_().mul_(0.25)
 
 
-def ladder(sums: Tensor, noise: Tensor) -> list[Tensor]:
-    """Photons and weights under filters that double in width, and that no star leaks through."""
+def smoothing_pyramid(sums: Tensor, noise: Tensor) -> list[Tensor]:
+    """Photons and weights under edge-preserving filters, each twice as wide as the last."""
     steps = [sums]
-    for rung, area in enumerate(AREAS[:-1]):
+    for level, area in enumerate(AREAS[:-1]):
         for axis in (-1, -2):
-            share = gentle_share(sums, noise, area, axis, 2**rung)
-            sums = exchange(sums, axis, 2**rung, share)
+            share = gentle_share(sums, noise, area, axis, 2**level)
+            sums = exchange(sums, axis, 2**level, share)
         steps.append(sums)
     return steps
 
 
 def means(steps: list[Tensor], coarser: Tensor | float = 0.0) -> list[Tensor]:
-    """Each rung's estimate of x, with no holes."""
+    """Each level's estimate of x, with no holes."""
     found: list[Tensor] = []
     for photons, weight in reversed(steps):
         lack = ((_ENOUGH if found else 1e-3) - weight).clamp_(min=0)
@@ -124,7 +124,7 @@ class View(NamedTuple):
 
 
 def _high_pass(mean: Tensor, noise: Tensor, planes: float = 1.0) -> tuple[Tensor, Tensor]:
-    """Anscombe's transform less its blur, and that blur. Unlike the ladder, it keeps no edge."""
+    """Anscombe's transform less its blur, and that blur. Unlike the pyramid, it keeps no edge."""
     root = 2 * (planes * (mean + noise) + 3 / 8).clamp(min=0).sqrt()
     near = blur(root, 1, 2)
     return limited(root - near), near
@@ -132,14 +132,14 @@ def _high_pass(mean: Tensor, noise: Tensor, planes: float = 1.0) -> tuple[Tensor
 
 def plane_view(signal: Signal, noise: Tensor, steps: list[Tensor]) -> View:
     """Each plane on its own. All channels are of order 1, from 0.003 photons to millions."""
-    rungs = means(steps)
-    fine, near = _high_pass(rungs[0], noise)
-    detail = [contrast(rungs[k], rungs[k + 1], noise, AREAS[k]) for k in range(len(rungs) - 1)]
-    levels = [(rungs[k].clamp(min=0) + 0.3 / AREAS[k]).log() / 3 for k in (2, 4)]
-    gaussian = noise / (noise + rungs[3].clamp(min=0) + 1e-3)
+    local = means(steps)
+    fine, near = _high_pass(local[0], noise)
+    detail = [contrast(local[k], local[k + 1], noise, AREAS[k]) for k in range(len(local) - 1)]
+    levels = [(local[k].clamp(min=0) + 0.3 / AREAS[k]).log() / 3 for k in (2, 4)]
+    gaussian = noise / (noise + local[3].clamp(min=0) + 1e-3)
     sharp = [fine, detail[0], signal.weight.clamp(max=4) - 1]
     smooth = [limited(near - blur(near, 4)), *detail[1:], *levels, gaussian]
-    return View(packed(sharp, smooth), rungs)
+    return View(packed(sharp, smooth), local)
 
 
 def brightening(sums: Tensor, noise: Tensor) -> Tensor:
@@ -164,20 +164,20 @@ def brightening(sums: Tensor, noise: Tensor) -> Tensor:
 
 
 def stack_view(noise: Tensor, steps: list[Tensor], own: list[Tensor]) -> View:
-    """The first rungs again, each averaged over 3, 7 and 15 planes where those agree."""
+    """The first levels again, each averaged over 3, 7 and 15 planes where those agree."""
     sums, pools, last = torch.stack(steps[: max(POOLS.values())]), [], 1.0
     sharp, smooth, finer = [], [], own
     brightness = F.pad(brightening(steps[3], noise), (0, 0, 0, 0, 1, 0)).cumsum(1)
     brightness = (brightness - brightness.amax(1, keepdim=True) + 6).clamp(min=-6).exp()
     scale = torch.stack([torch.ones_like(brightness), brightness])
     sums *= scale
-    for step, (planes, rungs) in enumerate(POOLS.items()):
+    for step, (planes, kept) in enumerate(POOLS.items()):
         share = gentle_share(sums[2], noise, last * AREAS[2], -3, 2**step)
         sums = exchange(sums, -3, 2**step, share)
         pool = means(list(sums / scale), own[len(sums)])
         sharp.append(contrast(finer[0], pool[0], noise, last))
         smooth.append(contrast(finer[2], pool[2], noise, last * AREAS[2]))
-        pools += pool[:rungs]
+        pools += pool[:kept]
         finer, last = pool, planes
     sharp.append(_high_pass(pools[3], noise, 5.8)[0])
     smooth.append(contrast(finer[1], finer[3], noise, last * AREAS[1]))

@@ -1,4 +1,4 @@
-"""Lone spots on a dim, flat ground: in full if the photons support them, and else hardly at all.
+"""Test each isolated spot: restore its flux above about 4 sigma, and otherwise suppress it.
 
 The network hedges, as least squares asks of it. It draws chance clumps of photons as faint stars,
 and real ones at half their flux.

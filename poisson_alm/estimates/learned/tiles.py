@@ -1,4 +1,4 @@
-"""Running the network on any size: in overlapping tiles, and averaged over turned copies."""
+"""Running the network on any size: in overlapping tiles, with test-time augmentation."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels import in_threads
+from ..._progress import steps
 from .network import MULTIPLE, Network
 from .signal import Signal
 
@@ -20,7 +21,7 @@ _AT_ONCE = 16
 _SMALL = 64  # up to this side, the calls cost more than the arithmetic
 
 
-class Turn(NamedTuple):
+class Augmentation(NamedTuple):
     """A mirrored copy, moved against the network's grid: it makes other errors.
 
     `through` is the axis that the network takes for the planes'.
@@ -32,62 +33,62 @@ class Turn(NamedTuple):
     through: int = -3
 
 
-TURNS = (
-    Turn((), False, (0, 0)),
-    Turn((-3, -2, -1), True, (3, 3)),
-    Turn((-3, -1), False, (5, 2)),
-    Turn((-2,), True, (6, 5)),
-    Turn((-2, -1), False, (1, 7)),
-    Turn((-3,), True, (4, 4)),
-    Turn((-3, -2), False, (2, 1)),
-    Turn((-1,), True, (7, 6)),
+AUGMENTATIONS = (
+    Augmentation((), False, (0, 0)),
+    Augmentation((-3, -2, -1), True, (3, 3)),
+    Augmentation((-3, -1), False, (5, 2)),
+    Augmentation((-2,), True, (6, 5)),
+    Augmentation((-2, -1), False, (1, 7)),
+    Augmentation((-3,), True, (4, 4)),
+    Augmentation((-3, -2), False, (2, 1)),
+    Augmentation((-1,), True, (7, 6)),
 )
 # A stack seen from its sides, as planes of (depth, row) or of (depth, column). Those are narrow, so
 # the padding for a shift would add a third to the time.
-SIDE_TURNS = (
-    Turn((-1,), True, (0, 0), through=-2),
-    Turn((-3, -2), False, (0, 0), through=-1),
-    Turn((-3,), False, (3, 5), through=-2),
-    Turn((-2, -1), True, (5, 3), through=-1),
+SIDE_VIEWS = (
+    Augmentation((-1,), True, (0, 0), through=-2),
+    Augmentation((-3, -2), False, (0, 0), through=-1),
+    Augmentation((-3,), False, (3, 5), through=-2),
+    Augmentation((-2, -1), True, (5, 3), through=-1),
 )
 
 
-class _Piece(NamedTuple):
+class _Tile(NamedTuple):
     """One tile of some copies, with its weights along both axes."""
 
     view: int
     rows: slice
     columns: slice
-    turns: Sequence[Turn]
+    group: Sequence[Augmentation]
     down: Tensor
     across: Tensor
 
 
-def _turned(values: Tensor, turn: Turn) -> Tensor:
-    values = values.transpose(-3, turn.through).flip(turn.flips)
-    return values.mT if turn.transposed else values
+def _augmented(values: Tensor, how: Augmentation) -> Tensor:
+    values = values.transpose(-3, how.through).flip(how.flips)
+    return values.mT if how.transposed else values
 
 
-def _turned_back(values: Tensor, turn: Turn) -> Tensor:
-    return (values.mT if turn.transposed else values).flip(turn.flips).transpose(-3, turn.through)
+def _restored(values: Tensor, how: Augmentation) -> Tensor:
+    return (values.mT if how.transposed else values).flip(how.flips).transpose(-3, how.through)
 
 
-def _turned_runs(network: Network, signal: Signal, turns: Sequence[Turn]) -> Tensor:
+def _summed_runs(network: Network, signal: Signal, group: Sequence[Augmentation]) -> Tensor:
     """The sum over these copies, which go through as one batch."""
     stacked = torch.cat(signal).to(network.device)
-    copies = [_turned(stacked, turn) for turn in turns]
+    copies = [_augmented(stacked, how) for how in group]
     windows: list[tuple[Any, ...]] = [
-        (..., *(slice(at, at + n) for at, n in zip(turn.shift, copy.shape[-2:], strict=True)))
-        for turn, copy in zip(turns, copies, strict=True)
+        (..., *(slice(at, at + n) for at, n in zip(how.shift, copy.shape[-2:], strict=True)))
+        for how, copy in zip(group, copies, strict=True)
     ]
     size = [MULTIPLE * math.ceil(max(w[axis].stop for w in windows) / MULTIPLE) for axis in (1, 2)]
-    batch = stacked.new_zeros((3, len(turns), copies[0].shape[1], *size))
+    batch = stacked.new_zeros((3, len(group), copies[0].shape[1], *size))
     for number, (copy, window) in enumerate(zip(copies, windows, strict=True)):
         batch[:, number][window] = copy
     with torch.no_grad():  # each thread has a mode of its own
         images = network(Signal(*batch))
-    parts = zip(images, windows, turns, strict=True)
-    return reduce(add, (_turned_back(image[window], turn) for image, window, turn in parts))
+    parts = zip(images, windows, group, strict=True)
+    return reduce(add, (_restored(image[window], how) for image, window, how in parts))
 
 
 def _spans(length: int, longest: int, overlap: int) -> list[tuple[slice, Tensor]]:
@@ -107,31 +108,33 @@ def _spans(length: int, longest: int, overlap: int) -> list[tuple[slice, Tensor]
     return spans
 
 
-def run_views(network: Network, signal: Signal, *views: Sequence[Turn]) -> list[Tensor]:
+def run_views(network: Network, signal: Signal, *views: Sequence[Augmentation]) -> list[Tensor]:
     """For each view, the mean over its copies, on the signal's device. The signal is one stack."""
     _, planes, height, width = signal.photons.shape
     tiling = _STACK_TILES if planes > 1 else _PLANE_TILES
     small = planes == 1 and max(height, width) <= _SMALL
     tiles = list(product(_spans(height, *tiling), _spans(width, *tiling)))
-    pieces = [
-        _Piece(view, rows, columns, group, down, across / len(turns))
-        for view, turns in enumerate(views)
+    work = [
+        _Tile(view, rows, columns, group, down, across / len(every))
+        for view, every in enumerate(views)
         for (rows, down), (columns, across) in tiles
-        for group in ([turns] if small else [[turn] for turn in turns])
+        for group in ([every] if small else [[how] for how in every])
     ]
     totals = [torch.zeros_like(signal.photons) for _ in views]
 
-    def run(piece: _Piece) -> Tensor:
-        tile = signal.each(lambda part: part[..., piece.rows, piece.columns])
-        image = _turned_runs(network, tile, piece.turns).to(tile.photons.device)
-        return image * (piece.down[:, None] * piece.across).to(image.device)
+    def run(part: _Tile) -> Tensor:
+        tile = signal.each(lambda values: values[..., part.rows, part.columns])
+        image = _summed_runs(network, tile, part.group).to(tile.photons.device)
+        return image * (part.down[:, None] * part.across).to(image.device)
 
-    for first in range(0, len(pieces), _AT_ONCE):
-        batch = pieces[first : first + _AT_ONCE]
-        for piece, image in zip(batch, in_threads(run, batch, long=True), strict=True):
-            totals[piece.view][..., piece.rows, piece.columns] += image
+    batches = [work[first : first + _AT_ONCE] for first in range(0, len(work), _AT_ONCE)]
+    for batch in steps(batches, map(len, batches)):
+        for part, image in zip(batch, in_threads(run, batch, long=True), strict=True):
+            totals[part.view][..., part.rows, part.columns] += image
     return totals
 
 
-def run_network(network: Network, signal: Signal, turns: Sequence[Turn] = TURNS[:1]) -> Tensor:
-    return run_views(network, signal, turns)[0]
+def run_network(
+    network: Network, signal: Signal, group: Sequence[Augmentation] = AUGMENTATIONS[:1]
+) -> Tensor:
+    return run_views(network, signal, group)[0]

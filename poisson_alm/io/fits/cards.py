@@ -9,7 +9,7 @@ from typing import Any
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from ..source import is_result, stack_axes
+from ..source import Metadata, is_result, stack_axes
 from ..units import Step, steps
 
 # Extensions that a header's sky coordinates refer to.
@@ -134,7 +134,7 @@ def _pixel_sizes(cards: fits.Header, axes: str) -> dict[str, Step]:
     return steps(given)
 
 
-def described(cards: fits.Header, axes: str) -> dict[str, Any]:
+def described(cards: fits.Header, axes: str) -> Metadata:
     """The metadata that other formats have too."""
     notes = []
     if (pattern := str(cards.get("BAYERPAT") or "").strip()).upper() not in ("", "NONE"):

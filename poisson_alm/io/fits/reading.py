@@ -15,7 +15,7 @@ from astropy.io import fits
 from ...config import InputConfig, LimitsConfig
 from ...errors import InputError
 from ..formats import GZIP
-from ..source import Frames, Header, Part, Source, check_size
+from ..source import Frames, Header, Metadata, Part, Source, check_size
 from . import events
 from .cards import DISTORTION_TABLES, axes_of, companions, described, inherited, quietly, sound
 
@@ -82,7 +82,7 @@ def _physical(raw: np.ndarray, cards: fits.Header) -> np.ndarray:
 
 
 def _image(hdu: Any, cards: fits.Header) -> Source:
-    axes, metadata = axes_of(cards, len(hdu.shape)), {"header": cards, "guessed_z": True}
+    axes, metadata = axes_of(cards, len(hdu.shape)), Metadata(header=cards, guessed_z=True)
     header = Header(tuple(hdu.shape), axes, metadata, _stored_dtype(cards))
 
     def frame(number: int) -> np.ndarray:
@@ -112,9 +112,8 @@ def _open(
                 tables.append(table.copy())
             except (OSError, TypeError, ValueError, fits.VerifyError):
                 notes.append(f"its table {table.name} cannot be read, and is left out")
-        header = header.with_metadata(
-            **described(cards, header.axes), name=hdu.name, primary_header=primary, tables=tables
-        )
+        header = header.with_metadata(name=hdu.name, primary_header=primary, tables=tables)
+        header = header.with_metadata(**described(cards, header.axes))
     return Source(header.with_notes(*notes), frames)
 
 

@@ -23,8 +23,9 @@ def _cards(header: Header, history: Sequence[str]) -> fits.Header:
     """The image's cards, and those that it inherits from the primary header."""
     cards = fits.PrimaryHDU(np.broadcast_to(header.dtype.type(0), header.shape)).header
     cards["EXTEND"] = True
-    for name in ("header", "primary_header"):
-        source = header.metadata.get(name) or fits.Header()
+    for source in filter(
+        None, (header.metadata.get("header"), header.metadata.get("primary_header"))
+    ):
         for card in source.copy(strip=True).cards:
             repeats = card.keyword in ("", "COMMENT", "HISTORY")
             if card.keyword not in _STALE and (repeats or card.keyword not in cards):

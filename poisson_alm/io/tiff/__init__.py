@@ -2,5 +2,3 @@
 
 from .reading import read
 from .writing import write
-
-__all__ = ["read", "write"]

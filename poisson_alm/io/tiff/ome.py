@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 import tifffile
 
 from ...config import LimitsConfig
-from ..source import Header, check_size
+from ..source import Header, Metadata, check_size
 from ..units import steps
 
 _STEPS = {
@@ -69,7 +69,7 @@ def parsed(file: tifffile.TiffFile) -> Element | None:
         return None
 
 
-def metadata(image: Element, whole: bool) -> dict[str, Any]:
+def metadata(image: Element, whole: bool) -> Metadata:
     """Under "ome", what tifffile's writer takes. Only pixel sizes unless the image is `whole`."""
     pixels = image.findall("{*}Pixels")[0]
     kept: dict[str, Any] = {key: pixels.get(key) for key in _PIXELS if pixels.get(key)}

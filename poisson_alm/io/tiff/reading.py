@@ -18,7 +18,7 @@ import tifffile
 from ...config import InputConfig, LimitsConfig
 from ...errors import InputError
 from ..formats import how_to_convert
-from ..source import Frames, Header, Part, Source, is_result
+from ..source import Frames, Header, Metadata, Part, Source, is_result
 from ..units import steps
 from . import imagej, ome
 
@@ -67,9 +67,9 @@ def _check_complete(file: tifffile.TiffFile) -> None:
             raise ValueError("it holds fewer planes than its header lists")
 
 
-def _page_metadata(file: tifffile.TiffFile, page: Any) -> dict[str, Any]:
+def _page_metadata(file: tifffile.TiffFile, page: Any) -> Metadata:
     first_extra = page.samplesperpixel - len(page.extrasamples)
-    metadata: dict[str, Any] = {
+    metadata: Metadata = {
         "alpha": tuple(
             first_extra + i for i, e in enumerate(page.extrasamples) if e in _ALPHA_CODES
         ),
@@ -81,7 +81,7 @@ def _page_metadata(file: tifffile.TiffFile, page: Any) -> dict[str, Any]:
     sizes: dict[str, tuple[Any, Any]] = {}
     resolution = tuple(page.tags.valueof(tag, (0, 0)) for tag in ("XResolution", "YResolution"))
     if all(isinstance(ratio, tuple) and len(ratio) == 2 and all(ratio) for ratio in resolution):
-        metadata.update(resolution=resolution, resolution_unit=int(page.resolutionunit))
+        metadata |= Metadata(resolution=resolution, resolution_unit=int(page.resolutionunit))
         unit = _RESOLUTION_UNITS.get(int(page.resolutionunit))
         if unit != "inch" or round(resolution[0][0] / resolution[0][1]) not in _PRINTING_DPI:
             sizes = {axis: (b / a, unit) for axis, (a, b) in zip("XY", resolution, strict=True)}
@@ -89,12 +89,12 @@ def _page_metadata(file: tifffile.TiffFile, page: Any) -> dict[str, Any]:
         if file.is_lsm and (lsm := file.lsm_metadata):
             sizes = {axis: (lsm[f"VoxelSize{axis}"], "m") for axis in "XYZ"}
             sizes["T"] = (lsm["TimeIntervall"], "s")
-            metadata.update(ome={}, channels=lsm["ChannelColors"]["ColorNames"])
+            metadata |= Metadata(ome={}, channels=lsm["ChannelColors"]["ColorNames"])
         elif file.is_pilatus and (pilatus := file.pilatus_metadata):
             sizes = {axis: (pilatus["Pixel_size"][i], "m") for i, axis in enumerate("XY")}
             # Its resolution tags hold something else.
             ratios = tuple((10**7, round(size * 1e9)) for size, _ in sizes.values())
-            metadata.update(resolution=ratios, resolution_unit=3)
+            metadata |= Metadata(resolution=ratios, resolution_unit=3)
     return {**metadata, "pixel_sizes": steps(sizes)}
 
 
@@ -125,8 +125,8 @@ def _frames(file: tifffile.TiffFile, series: Any, header: Header) -> Frames:
     return Frames(header, paged if series.dataoffset is None else raw)
 
 
-def _open(file: tifffile.TiffFile, series: Any, from_ome: dict[str, Any]) -> Source:
-    metadata = {**_page_metadata(file, series.keyframe), **from_ome, "name": series.name}
+def _open(file: tifffile.TiffFile, series: Any, from_ome: Metadata) -> Source:
+    metadata: Metadata = {**_page_metadata(file, series.keyframe), **from_ome, "name": series.name}
     header = Header(tuple(series.shape), series.axes, metadata, series.dtype)
     if series.kind == "shaped":
         stored = _described(series)
@@ -181,7 +181,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         _check_chain(file)
         if file.is_eer:
             raise InputError(f"EER is not read: {how_to_convert(path.with_suffix('.eer'))}")
-        images, fallback = [], {}
+        images, fallback = [], Metadata()
         if file.is_ome and (root := ome.parsed(file)) is not None:
             for first in root.findall("{*}Image")[:1]:
                 fallback = ome.metadata(first, whole=False)

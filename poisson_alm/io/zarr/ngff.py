@@ -8,7 +8,7 @@ from typing import Any
 
 from ..containers import axis_names, letters_of
 from ..sliced import stored
-from ..source import Header
+from ..source import Header, Metadata
 from ..units import steps
 
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -32,7 +32,7 @@ def axis_names_in(attributes: Mapping[str, Any]) -> list[str]:
     return [axis["name"] if isinstance(axis, dict) else axis for axis in axes]
 
 
-def described(attributes: Mapping[str, Any], ndim: int) -> tuple[str, dict[str, Any]]:
+def described(attributes: Mapping[str, Any], ndim: int) -> tuple[str, Metadata]:
     own = _own(attributes)
     pyramid = own["multiscales"][0]
     listed = pyramid.get("axes") or "tczyx"[-ndim:]
@@ -62,7 +62,7 @@ def described(attributes: Mapping[str, Any], ndim: int) -> tuple[str, dict[str, 
 
 def kept(header: Header, order: Sequence[int]) -> dict[str, Any] | None:
     """The input's attributes without the smaller levels, unless its axes were named anew."""
-    letters, attributes = header.metadata.get("ngff", (None, None))
+    letters, attributes = header.metadata.get("ngff", ("", {}))
     if letters != "".join(stored(header.axes, order)):
         return None
     attributes = copy.deepcopy(attributes)

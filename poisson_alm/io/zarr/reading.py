@@ -30,6 +30,11 @@ def _images(node: Any) -> Iterator[Any]:
             yield from _images(member)
 
 
+def members(root: Any) -> list[str]:
+    with warnings.catch_warnings(action="ignore"):  # of files that are no part of the store
+        return [name for name, _ in root.members(None)] if isinstance(root, zarr.Group) else []
+
+
 def _open(root: Any, node: Any) -> Source:
     if isinstance(array := node, zarr.Array):
         labels = getattr(array.metadata, "dimension_names", None) or ()
@@ -49,6 +54,7 @@ def _open(root: Any, node: Any) -> Source:
         "groups": {name: (root[name] if name else root).attrs.asdict() for name in above},
         "zarr_format": array.metadata.zarr_format,
         "result": is_result(root.attrs.get(HISTORY)),
+        "amended": containers.is_amended(root.attrs, partial(members, root)),
     }
     return sliced(array, axes, metadata)
 

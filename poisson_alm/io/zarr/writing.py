@@ -12,6 +12,7 @@ from ..containers import HISTORY
 from ..sliced import fill, frame_chunks, stored
 from ..source import Stream
 from . import ngff
+from .reading import members
 
 
 def _array(
@@ -78,5 +79,6 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> list[
                 notes.append(f"OME-Zarr cannot hold the axes {image.header.axes}: it is plain Zarr")
     for name, attributes in groups.items():
         zarr.open_group(store, path=name, mode="r+").attrs.update(attributes)
-    zarr.open(store, mode="r+").attrs[HISTORY] = "\n".join(history)
+    root = zarr.open(store, mode="r+")
+    root.attrs.update({HISTORY: "\n".join(history), containers.MEMBERS: len(members(root))})
     return notes

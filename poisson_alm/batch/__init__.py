@@ -1,1 +1,0 @@
-"""Files and folders: workers, Dask, and the run's record."""

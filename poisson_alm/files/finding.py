@@ -1,0 +1,118 @@
+"""The one folder walker: which files are counts, and which labels or candidates go with them."""
+
+from collections.abc import Iterable, Iterator
+from itertools import count
+from pathlib import Path
+
+from ..config import Config
+from ..errors import InputError
+from ..io import open_images
+from ..io.folders import find_files
+from ..io.formats import FORMATS, is_store, output_format
+from .maps import identity, maps_within
+
+# What Cellpose, napari and people add to an image's name for its labels, and for its result.
+_ENDINGS = {
+    "label image": ("_cp_masks", "_masks", "_mask", "_labels", "_label"),
+    "candidate": ("_denoised",),
+}
+
+
+def is_folder(path: Path | None) -> bool:
+    return path is not None and path.is_dir() and not is_store(path)
+
+
+def find_counts(
+    folder: Path,
+    config: Config,
+    pattern: str = "*",
+    recursive: bool = True,
+    output: Path | None = None,
+    others: Iterable[Path] = (),
+) -> tuple[list[Path], list[Path]]:
+    """As `find_files`, without the detector's maps, the `output` folder and these `others`."""
+    found, unread = find_files(folder, pattern, recursive, output)
+    skipped = set(map(identity, others))
+    found = [p for p in found if identity(p) not in skipped and not _is_only_maps(p, config)]
+    if not found:
+        raise InputError(f"no image was found in {folder} besides labels, maps and figures")
+    return found, [path for path in unread if path.suffix != ".reg"]
+
+
+def _is_only_maps(path: Path, config: Config) -> bool:
+    """A data set may hold counts beside its maps."""
+    if not (maps := maps_within(path, config)):
+        return False
+    try:
+        with open_images(path, config.input, config.limits) as images:
+            return all(image.header.metadata["number"] in maps for image in images)
+    except InputError:  # it lacks the image that `input.image` names
+        return True
+
+
+def result_name(path: Path) -> str:
+    """Formats that cannot hold floats, or are only read, gain .tif."""
+    try:
+        kept = FORMATS[output_format(path, path)].holds != "integers"
+    except InputError:
+        kept = False
+    return path.name if kept else path.name + ".tif"
+
+
+def result_names(folder: Path, images: list[Path]) -> dict[Path, Path]:
+    """Each image's result, as a path below the output folder. No two share one."""
+    wanted, names, taken = {path: result_name(path) for path in images}, {}, set()
+    for path in sorted(images, key=lambda path: wanted[path] != path.name):
+        choices = _numbered(path.relative_to(folder).with_name(wanted[path]))
+        # Compared in any case: the output's disk may not tell A.tif from a.tif.
+        names[path] = next(name for name in choices if str(name).casefold() not in taken)
+        taken.add(str(names[path]).casefold())
+    return names
+
+
+def _numbered(path: Path) -> Iterator[Path]:
+    """a.tif, a.2.tif, a.3.tif, ..."""
+    yield path
+    ending = "".join(path.suffixes[-2:]) if path.suffix.lower() == ".gz" else path.suffix
+    for number in count(2):
+        yield path.with_name(f"{path.name.removesuffix(ending)}.{number}{ending}")
+
+
+def _stem(name: Path) -> str:
+    """Without the format's suffixes, as in a.ome.tif and a.fits.gz."""
+    plain = name.with_suffix("") if name.suffix.lower() in (".gz", ".fz") else name
+    return plain.with_suffix("").as_posix().removesuffix(".ome")
+
+
+class Companions:
+    """A folder of labels or of candidates, named after their counts and perhaps among them."""
+
+    def __init__(self, folder: Path, kind: str):
+        self.folder, self.kind, self.endings = folder, kind, _ENDINGS[kind]
+        self.by_stem: dict[str, list[Path]] = {}
+        for path in find_files(folder)[0]:
+            self.by_stem.setdefault(_stem(path.relative_to(folder)), []).append(path)
+
+    def files_apart_from(self, counts: Path) -> Iterable[Path]:
+        shared = counts.resolve().is_relative_to(self.folder.resolve())
+        for stem, paths in self.by_stem.items():
+            # Cellpose leaves its own pickled record beside the masks.
+            if not shared or stem.endswith((*self.endings, "_seg")):
+                yield from paths
+
+    def of(self, counts: Path, name: Path, result: Path) -> Path:
+        """`name` and `result` are the paths of the counts and of their result, in a folder run."""
+        stem, ours = _stem(name), self.folder / result
+        stems = [f"{stem}{ome}{end}" for ome in ("", ".ome") for end in (*self.endings, "")]
+        named = [path for each in stems for path in self.by_stem.get(each, ())]
+        if self.kind == "candidate" and ours.exists() and identity(ours) != identity(counts):
+            named = [ours]
+        named = [path for path in named if identity(path) != identity(counts)]
+        if len(named) != 1:
+            held = " and ".join(path.name for path in named) or "none"
+            choices = " or ".join(stem + end for end in ("", *self.endings[::3]))
+            raise InputError(
+                f"{name} needs one {self.kind} in {self.folder}, which has {held}: name it "
+                f"{choices}, or leave {name} out with --pattern"
+            )
+        return named[0]

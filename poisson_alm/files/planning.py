@@ -1,0 +1,186 @@
+"""From what the user asked for to one task for each file. Nothing here imports torch."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from ..config import Config
+from ..errors import InputError
+from ..io import open_images, split_name
+from ..io.folders import find_files
+from ..io.formats import format_of, named_format, output_format
+from ..reports import FIGURE_MARK, REGIONS_MARK
+from .finding import Companions, find_counts, is_folder, result_name, result_names
+from .maps import setting_files
+from .ownership import Output, is_vacant, refuse_inputs
+
+_FIGURE_SUFFIXES = (".png", ".jpg", ".pdf", ".svg")
+_PREVIEW_SUFFIX = ".preview.png"
+_ANY_PLOT = "Matplotlib"  # the only mark that release 0.2 put in its figures
+
+
+@dataclass(frozen=True)
+class Request:
+    """A command's arguments.
+
+    Attributes:
+        source: a file, perhaps with `[EXT]`, or a folder.
+        output: the result or their folder; `audit`'s JSON report; `measure`'s table.
+        companion: the candidate or the labels, or their folder.
+        figure: `audit`'s or `measure`'s, or their folder.
+    """
+
+    command: Literal["denoise", "repair", "audit", "measure"]
+    source: Path
+    output: Path | None
+    config: Config
+    config_file: Path | None = None
+    companion: Path | None = None
+    figure: Path | None = None
+    checkpoint: Path | None = None
+    preview: bool = False
+    html: bool = False
+    rings: bool = False
+    weighted: bool = False
+    simultaneous: bool = False
+    overwrite: bool = False
+    pattern: str = "*"
+    recursive: bool = True
+    workers: int = 1
+    scheduler: str | None = None
+
+    @property
+    def makes_images(self) -> bool:
+        return self.command in ("denoise", "repair")
+
+    @property
+    def previews(self) -> bool:
+        return self.preview or (self.rings and not self.html)
+
+    @property
+    def folder(self) -> Path | None:
+        """Of a folder's record. For a report it is hidden, and lasts until that is written."""
+        if self.output is None or self.makes_images:
+            return self.output
+        return self.output.with_name(f".{self.output.name}.parts")
+
+
+@dataclass(frozen=True)
+class Task:
+    """One file of counts. `name` is its path below the folder, or None for a single file.
+
+    `result` is its image, or its rows for `measure`'s table.
+    """
+
+    request: Request
+    name: str | None
+    source: Path
+    companion: Path | None = None
+    result: Path | None = None
+    figure: Path | None = None
+    regions: Path | None = None
+
+    @property
+    def outputs(self) -> list[Output]:
+        """Those that the user sees."""
+        images = self.request.makes_images
+        marks = ((self.result if images else None, None), (self.regions, REGIONS_MARK))
+        figure = (self.figure, _ANY_PLOT if images else FIGURE_MARK)
+        return [Output(path, mark) for path, mark in (*marks, figure) if path]
+
+
+class Plan(NamedTuple):
+    """`unread` are in formats that are not read. A single file has `images` and `planes`."""
+
+    tasks: list[Task]
+    inputs: list[Path]
+    unread: tuple[Path, ...] = ()
+    images: tuple[str, ...] = ()
+    planes: int = 0
+
+
+def plan(request: Request) -> Plan:
+    """Raises InputError if the paths make no sense."""
+    given = [path for path in (request.source, request.companion, request.config_file) if path]
+    for file in (split_name(path)[0] for path in given):
+        if not file.exists():
+            raise InputError(f"{file} does not exist")
+    table = request.output if request.command == "measure" else None
+    if table and (table.suffix.lower() != ".csv" or table.is_dir()):
+        raise InputError(f"cannot write the table to {table}: name a .csv file")
+    companions = None
+    if request.companion and is_folder(request.companion):
+        companions = Companions(request.companion, "label image" if table else "candidate")
+    found = (_folder if is_folder(request.source) else _file)(request, companions)
+    own = [task.companion for task in found.tasks if task.companion]
+    return found._replace(inputs=[*found.inputs, *own, *given, *setting_files(request.config)])
+
+
+def _file(request: Request, companions: Companions | None) -> Plan:
+    file, output, config = split_name(request.source)[0], request.output, request.config
+    if request.html:
+        raise InputError("--html is for a folder, and IN is a file")
+    if request.figure and request.figure.suffix.lower() not in _FIGURE_SUFFIXES:
+        raise InputError(f"cannot draw to {request.figure.name}: name it .png, .jpg, .pdf or .svg")
+    with open_images(request.source, config.input, config.limits) as images:
+        names = tuple(str(image.header.metadata.get("name") or "unnamed") for image in images)
+        planes = sum(math.prod(image.header.planes_shape[:-2]) for image in images)
+    named = Path(result_name(file))
+    companion = companions.of(file, Path(file.name), named) if companions else request.companion
+    if output and request.makes_images:
+        new_store = named_format(output) == "zarr" and is_vacant(output)
+        output = output / named if is_folder(output) and not new_store else output
+        output_format(output, file)
+    task = _task(request, None, request.source, companion, output)
+    return Plan([task], [], images=names, planes=planes)
+
+
+def _folder(request: Request, companions: Companions | None) -> Plan:
+    folder, figures, companion = request.source, request.figure, request.companion
+    results = request.output if request.makes_images else None
+    if request.checkpoint:
+        raise InputError("--checkpoint is for one file: a folder resumes by itself")
+    if results and results.exists() and (results.is_file() or format_of(results)):
+        raise InputError(f"{results} is a file, and a folder's results need a folder")
+    if figures and (figures.is_file() or figures.suffix.lower() in _FIGURE_SUFFIXES):
+        raise InputError(f"COUNTS is a folder, so --figure must name one too, not {figures}")
+    if companion and not companions and request.command != "measure":
+        raise InputError(f"COUNTS is a folder, so CANDIDATE must be one too, not {companion}")
+    refuse_inputs(filter(None, (folder, companion)), filter(None, [results]))
+    every, _ = find_files(folder, "*", request.recursive, results)
+    others = [*companions.files_apart_from(folder)] if companions else []
+    others += [split_name(companion)[0]] if companion else []
+    # Names are given out among all images, so that they do not depend on the pattern.
+    names = result_names(folder, sorted(set(every) - set(others)))
+    mark = _ANY_PLOT if request.command == "measure" else FIGURE_MARK
+    others += [p for p in every if p.suffix in _FIGURE_SUFFIXES and Output(p, mark).is_marked()]
+    found, unread = find_counts(
+        folder, request.config, request.pattern, request.recursive, results, others
+    )
+    tasks = []
+    for path in found:
+        name, result = path.relative_to(folder), names[path]
+        own = companions.of(path, name, result) if companions else companion
+        tasks.append(_task(request, name.as_posix(), path, own, results and results / result))
+    return Plan(tasks, every, tuple(path.relative_to(folder) for path in unread))
+
+
+def _task(
+    request: Request, name: str | None, source: Path, companion: Path | None, image: Path | None
+) -> Task:
+    """With the outputs that follow from the command. `image` is for one that makes images."""
+    task, table = partial(Task, request, name, source, companion), request.output
+    if request.makes_images:  # a preview that is there is drawn again, or it would be outdated
+        preview = Path(f"{image}{_PREVIEW_SUFFIX}")
+        drawn = request.previews or Output(preview, _ANY_PLOT).is_marked()
+        return task(image, preview if drawn else None)
+    figure = request.figure / f"{name}.png" if request.figure and name else request.figure
+    if request.command == "audit" or not (table and request.folder):
+        return task(None, figure)
+    regions = table.parent / (f"{table.stem}_regions/{name}.reg" if name else f"{table.stem}.reg")
+    has_regions = not companion and format_of(split_name(source)[0]) == "fits"
+    rows = request.folder / hashlib.sha256(ascii(name).encode()).hexdigest()[:24]
+    return task(rows, figure, regions if has_regions else None)

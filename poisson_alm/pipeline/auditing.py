@@ -1,0 +1,180 @@
+"""`audit`: does an image, from any denoiser, contradict the photons, and where?"""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Generic, Unpack
+
+import numpy as np
+import torch
+
+from .._kernels import lending_threads
+from .._progress import Progress, tracking
+from ..config import ConfigLike, Settings
+from ..detector import Reading, arrays, candidate_image
+from ..detector.arrays import Array, Index
+from ..errors import InputError
+from ..multiscale import RegionSystem, calibrated_quantile
+from ..multiscale.findings import Findings, examine
+from ..multiscale.findings import Region as Region
+from ..notes import Topic
+from ..projection import calibrate
+from ..projection.problem import Calibration
+from .loop import Workers, naming_plane, run
+from .result import PerPlane, Pixels, per_plane, warn
+from .source import PlaneSource
+
+REPORT_VERSION = 2  # adds "passed"
+_SMALLEST_ALPHA = 1e-12
+
+
+@dataclass(frozen=True)
+class AuditReport(Generic[Pixels]):
+    """The verdict. For a stack, the first four are NumPy arrays with a value for each plane.
+
+    Attributes:
+        consistent: no region fails. That does not prove the candidate right.
+        violated: how many of all regions fail.
+        guaranteed: whether a true image passes with probability about 1 - alpha.
+        regions: the worst failing regions, worst first. None overlaps another of its kind.
+        map: in the image's shape, the significance of a failing region over each pixel:
+            positive for too bright, negative for too dim, and 0 where nothing fails.
+        passed: one verdict for all planes, which a true stack gets with probability about
+            1 - alpha. Its tests allow for the number of planes, so it may hold although some
+            plane is not `consistent`. For one plane the two are the same.
+    """
+
+    consistent: bool | PerPlane
+    violated: int | PerPlane
+    quantile: float | PerPlane
+    guaranteed: bool | PerPlane
+    regions: list[Region]
+    map: Pixels = field(repr=False)
+    notes: tuple[str, ...] = ()
+    passed: bool = field(kw_only=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the map, for JSON."""
+        figures = ("consistent", "violated", "quantile", "guaranteed")
+        return {
+            "format": "poisson_alm audit",
+            "version": REPORT_VERSION,
+            "passed": self.passed,
+            **{name: np.asarray(getattr(self, name)).tolist() for name in figures},
+            "regions": [asdict(region) for region in self.regions],
+            "notes": list(self.notes),
+        }
+
+
+def audit(
+    counts: Any,
+    candidate: Any,
+    config: ConfigLike = "default",
+    *,
+    max_regions: int = 20,
+    progress: Progress | None = None,
+    **settings: Unpack[Settings],
+) -> AuditReport:
+    """Test a candidate image against the counts, on every region.
+
+    A candidate of an integer dtype may be off by half a unit at each pixel, so that a 0 under a
+    single photon is no finding. The other arguments are those of `denoise`; to audit one of its
+    results, pass the config that made it.
+
+    Args:
+        candidate: in the counts' shape and units.
+        max_regions: how many failing regions to list.
+    """
+    source = PlaneSource.of_array(counts, config, settings)
+    signed = arrays.blank_like(source.array).zero_()
+    largest = torch.finfo(signed.dtype).max
+
+    def keep(index: Index, findings: Findings) -> None:
+        signed[index] = torch.from_numpy(findings.map).clamp(-largest, largest)
+
+    with tracking(progress, len(source)):
+        report = audit_planes(source, source.alongside(candidate), max_regions, keep)
+    drawn = arrays.like(source.layout.restored(signed), source.array)
+    return replace(report, map=drawn, notes=warn(source.notes))
+
+
+def audit_planes(
+    source: PlaneSource,
+    candidate: Callable[[Index], Array],
+    most: int,
+    see: Callable[[Index, Findings], object],
+    workers: Workers | None = None,
+) -> AuditReport:
+    """A report with no map and no notes. `see` is shown each plane's findings."""
+    config, leading, source.dtype = source.config, source.layout.leading, torch.float64
+    size = [length + 2 * config.padding for length in source.layout.planes_shape[-2:]]
+    task = Auditor(calibrate(size, config.constraints), most)
+    violated, regions, tested = {}, list[Region](), 0
+    for index, _, outcome in run(source, task, candidate, workers=workers):
+        if outcome:
+            findings, has_counts = outcome
+            see(index, findings)
+            violated[index], tested = findings.violated, tested + has_counts
+            regions = worst_first([*regions, *findings.regions])[:most]
+    failing = {index for index, count in violated.items() if count}
+    passed = not failing
+    if failing and tested > 1:
+        # The planes' noise is independent, so each gets the level 1 - (1 - alpha)^(1 / planes).
+        system, alpha = task.calibration.regions, config.constraints.alpha
+        each = max(-math.expm1(math.log1p(-alpha) / tested), _SMALLEST_ALPHA)
+        with lending_threads():
+            allowance = calibrated_quantile(system, each) - calibrated_quantile(system, alpha)
+        again = run(source, replace(task, most=0, allowance=allowance), candidate, only=failing)
+        passed = not any(outcome and outcome[0].violated for _, _, outcome in again)
+    _, quantile, guaranteed = task.calibration
+    return AuditReport(
+        passed=passed,
+        consistent=per_plane({at: not count for at, count in violated.items()}, leading, True),
+        violated=per_plane(violated, leading, 0),
+        quantile=per_plane({(): quantile}, leading, quantile),
+        guaranteed=per_plane({(): guaranteed}, leading, guaranteed),
+        regions=regions,
+        map=np.empty(0),
+    )
+
+
+def worst_first(regions: list[Region]) -> list[Region]:
+    return sorted(regions, key=lambda region: region.threshold - region.significance)
+
+
+@dataclass(frozen=True)
+class Auditor:
+    """The loop's task for `audit`. It tests at the calibrated quantile plus `allowance`."""
+
+    calibration: Calibration
+    most: int
+    allowance: float = 0.0
+    links = False
+
+    def __call__(
+        self, readings: list[Reading], wanted: range, candidate: Any
+    ) -> list[tuple[Findings, bool]]:
+        """The plane's findings, and whether it has any pixels."""
+        [reading], (padded, quantile, _) = readings, self.calibration
+        size = tuple(reading.missing.shape)
+        with lending_threads(), naming_plane(reading.index):
+            if padded.scales[0] > min(size):
+                raise InputError(f"constraints.scales: no scale fits a {size[0]} x {size[1]} image")
+            # The regions inside the image have the thresholds that they have in the padded one.
+            fits = (padded.extents <= size).all(axis=1)
+            findings = examine(
+                reading.observation,
+                candidate_image(reading, candidate),
+                RegionSystem(size, padded.scales, padded.shape),
+                padded.thresholds(quantile + self.allowance)[fits],
+                slack=0.5 / reading.storage.gain if arrays.is_integer(candidate) else 0.0,
+                plane=reading.index,
+                most=self.most,
+            )
+        if findings.negative:
+            reading.notes.add(
+                Topic.CANDIDATE_SIGN,
+                f"the candidate expects a negative count at {findings.negative:,} pixels, each of "
+                "which fails: clip it at zero, or repair it",
+            )
+        return [(findings, not bool(reading.missing.all()))]

@@ -1,0 +1,238 @@
+"""`denoise` and `repair`."""
+
+import ctypes
+import math
+import os
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from .._kernels import lending_threads
+from .._progress import Progress, steps, tracking
+from ..alm import Status
+from ..alm.loss import TensorMap
+from ..alm.trainer import Callback
+from ..config import Config, ConfigLike, Settings
+from ..detector import Reading, arrays, candidate_image, check_same_shape
+from ..detector.arrays import Array
+from ..errors import ConfigError
+from ..estimates.stages import estimate
+from ..notes import Topic
+from ..objectives import Distance
+from ..projection import Problem, solve
+from .loop import naming_plane, run
+from .result import Result, per_plane, warn
+from .source import PlaneSource
+
+NOT_LINKED = "the planes are denoised one by one: only the presets default and best link them"
+# The values that a `Result` has for each plane, as they are for a plane of transparency.
+_PER_PLANE = {
+    **dict.fromkeys(("converged", "guaranteed"), True),
+    **dict.fromkeys(("objective", "gap", "quantile", "gain", "offset", "read_noise"), math.nan),
+    **{"status": Status.CONVERGED, "history": (), "violated": 0},
+}
+
+
+def denoise(
+    counts: Any,
+    config: ConfigLike = "default",
+    *,
+    objective: TensorMap | None = None,
+    callbacks: Iterable[Callback] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+    **settings: Unpack[Settings],
+) -> Result:
+    """Denoise photon counts or a camera's values, of shape (..., H, W).
+
+    The expected photons are `exposure * image + background`, and the stored values are
+    `gain * photons + offset` plus read noise. Each of these settings, and the mask, is a number, an
+    array or a file that broadcasts to the counts.
+
+    Args:
+        counts: a NumPy array, a tensor or an `Image`, never normalised. NaN marks a missing pixel.
+        config: a preset's name, a YAML file, a nested dict or a `Config`.
+        objective: a convex module from an (H, W) tensor to a number, in place of the config's.
+        callbacks: each is called with the trainer's state after every outer iteration.
+        checkpoint: a file to resume from and to write; a stack gets one for each plane.
+        progress: called often with the planes done, as a float, and their total. An exception that
+            it raises cancels the run.
+        gain, offset, read_noise: in stored units. Those that are left out are estimated.
+        exposure: zero marks a missing pixel.
+        background: in photons.
+        mask: true or non-zero marks a missing pixel.
+        along: the index of an axis whose planes help each other: depth, time or wavelength. If it
+            is one of the last two, the planes are the two axes that remain. An array's planes are
+            not linked without it. An `Image` is linked as a file is, and takes a letter too.
+        device: where the network runs: "auto" or a torch device. By default, where the counts are.
+
+    Raises:
+        ConfigError, InputError: naming the cause.
+    """
+    source = PlaneSource.of_array(counts, config, settings, links=True)
+    path = None if checkpoint is None else Path(checkpoint)
+    task = Denoiser(source.config, objective, tuple(callbacks), path, home=source.layout.home)
+    if source.layout.axis is not None and not task.links and source.config.stack.along != "auto":
+        source.notes.add(Topic.LINKING, NOT_LINKED)
+    return _gathered(source, run(source, task), progress)
+
+
+def repair(
+    counts: Any,
+    candidate: Any,
+    config: ConfigLike = "default",
+    *,
+    weighted: bool = False,
+    progress: Progress | None = None,
+    **settings: Unpack[Settings],
+) -> Result:
+    """The image nearest to the candidate, in squared error, that the counts do not contradict.
+
+    A candidate that passes every test, those on any padding too, comes back unchanged but for
+    rounding to the result's dtype. If the truth passes the tests, the projection is no farther
+    from it than the candidate. The other arguments are those of `denoise`.
+
+    Args:
+        candidate: an image in the counts' shape and units, or a callable that makes one from
+            them. An `nn.Module` gets a (B, C, H, W) tensor, with C = 1 unless the counts have
+            four axes; another callable gets a floating-point copy of the counts.
+        weighted: divide each pixel's squared error by its noise variance, both in "nearest" and
+            in "no farther". A bright source's correction then stays off the sky around it.
+    """
+    source = PlaneSource.of_array(counts, config, settings)
+    if callable(candidate):
+        candidate = source.layout.restored(_proposed(candidate, source.array))
+    task = Denoiser(source.config, repairs=True, weighted=weighted)
+    return _gathered(source, run(source, task, source.alongside(candidate)), progress)
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """The loop's task for `denoise` and `repair`. `home` is that of the source's layout."""
+
+    config: Config
+    objective: TensorMap | None = None
+    callbacks: tuple[Callback, ...] = ()
+    checkpoint: Path | None = None
+    repairs: bool = False
+    weighted: bool = False
+    home: torch.device | None = None
+
+    @property
+    def estimates(self) -> bool:
+        return self.config.objective.is_estimate and self.objective is None and not self.repairs
+
+    @property
+    def links(self) -> bool:
+        return self.estimates and self.config.objective.kind == "learned"
+
+    def __call__(self, readings: list[Reading], wanted: range, candidate: Any) -> list[Result]:
+        """Photons -> estimate -> projection onto the tests -> result."""
+        parts = steps(("estimate", "projection"), (9 * self.estimates, 1))
+        next(parts)
+        estimates = self._estimated(readings, wanted)
+        next(parts)
+        return [
+            self._projected(readings[place], estimates.pop(0), candidate, len(readings) > 1)
+            for place in steps(wanted)
+        ]
+
+    def _estimated(self, readings: list[Reading], wanted: range) -> list[Any]:
+        if not self.estimates:
+            return [None] * len(wanted)
+        observations, device = [r.observation for r in readings], network_device(self.config)
+        with lending_threads():
+            images = estimate(observations, wanted, self.config.objective, device or self.home)
+        # glibc keeps what the network freed, in holes that would grow from chunk to chunk.
+        if len(readings) > 1 and sys.platform == "linux":
+            getattr(ctypes.CDLL(None), "malloc_trim", bool)(0)
+        return images
+
+    def _projected(
+        self, reading: Reading, proposed: Tensor | None, candidate: Array | None, linked: bool
+    ) -> Result[Tensor]:
+        objective, path = self.objective, self.checkpoint
+        with naming_plane(reading.index):
+            if candidate is not None:
+                with lending_threads():
+                    objective = Distance(candidate_image(reading, candidate))
+            problem = Problem(
+                reading.observation,
+                self.config,
+                storage=reading.storage,
+                objective=objective,
+                weighted=self.weighted,
+                estimate=proposed,
+                linked=linked,
+                callbacks=self.callbacks,
+                checkpoint=path and path.with_stem("-".join(map(str, (path.stem, *reading.index)))),
+            )
+            outcome = solve(problem)
+        reading.notes.extend(outcome.notes)
+        status, violated = outcome.status, outcome.violated
+        if status is not Status.CONVERGED and not (status is Status.INFEASIBLE and outcome.notes):
+            gap = "" if outcome.gap is None else f" and a gap of {outcome.gap:.2g}"
+            text = f"{status}; the result has {violated:,} violated regions{gap}"
+            reading.notes.add(Topic.STATUS, text)
+        return Result(
+            image=reading.stored(problem.unpadded(outcome.image)),
+            converged=status is Status.CONVERGED,
+            status=status,
+            objective=outcome.objective,
+            gap=outcome.gap,
+            violated=violated,
+            quantile=problem.calibration.quantile,
+            guaranteed=problem.calibration.guaranteed,
+            history=outcome.history,
+            **reading.camera,
+        )
+
+
+def network_device(config: Config) -> torch.device | None:
+    """The device that the config names, if any. "auto" is a GPU where there is one."""
+    present = [
+        kind
+        for kind in ("cuda", "xpu", "mps", "cpu")
+        if config.device and getattr(torch, kind).is_available()
+    ]
+    if config.device is None:
+        return None
+    device = torch.device(present[0] if config.device == "auto" else config.device)
+    if (
+        device.type not in present
+        or (device.index or 0) >= getattr(torch, device.type).device_count()
+    ):
+        raise ConfigError(f"device is {config.device}, and torch finds only {', '.join(present)}")
+    return device
+
+
+def _gathered(source: PlaneSource, planes: Iterable[Any], progress: Progress | None) -> Result:
+    image, results = arrays.blank_like(source.array), dict[Any, Result]()
+    with tracking(progress, len(source)):
+        for index, values, result in planes:
+            image[index] = result.image if result else arrays.plane(values)
+            results |= {index: replace(result, image=None)} if result else {}
+    columns = {
+        name: per_plane(
+            {at: getattr(r, name) for at, r in results.items()}, source.layout.leading, blank
+        )
+        for name, blank in _PER_PLANE.items()
+    }
+    image = arrays.like(source.layout.restored(image).contiguous(), source.array)
+    return Result(image=image, notes=warn(source.notes, 3), **columns)
+
+
+@torch.no_grad()
+def _proposed(estimator: Callable[[Any], Any], counts: Array) -> Array:
+    values = arrays.plane(counts).to(arrays.result_dtype(counts))
+    if not isinstance(estimator, nn.Module):
+        return arrays.numeric(estimator(arrays.like(values, counts)), "the candidate")
+    batch = values if values.ndim == 4 else values.reshape(-1, 1, *(1, *values.shape)[-2:])
+    proposed: Tensor = estimator(batch.nan_to_num(0.0).to(next(estimator.parameters(), batch)))
+    check_same_shape(batch.shape, proposed.shape)
+    return proposed.reshape(values.shape)

@@ -1,0 +1,146 @@
+"""The one loop: it cuts a source into chunks, reads each as photons, and gives it to a task.
+
+Where a stack is cut depends on its shape alone, so it does not matter who works on which chunk.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._kernels import lending_threads
+from .._progress import steps
+from ..alm.trainer import own_mode
+from ..detector import Detector, Reading
+from ..detector.arrays import Array, Index
+from ..errors import InputError
+from ..io.source import lanes
+from ..notes import Notes
+from .source import PlaneSource
+
+Outcome = TypeVar("Outcome", covariant=True)
+
+_OVERLAP = 4  # planes on either side of a chunk, which it sees and does not solve
+_LONGEST, _SHORTEST = 24, 6  # planes that a chunk solves; it is shorter for large planes
+_VOXELS = 2**25
+
+
+class Task(Protocol[Outcome]):
+    """What is done with the planes. A task that `links` them gets neighbours along that axis."""
+
+    @property
+    def links(self) -> bool: ...
+
+    def __call__(
+        self, readings: list[Reading], wanted: range, companion: Any, /
+    ) -> Sequence[Outcome]:
+        """An outcome for each wanted plane. What the user should hear goes into its reading."""
+
+
+class Span(NamedTuple):
+    """The places along the linked axis that a chunk draws on, and which of those it solves."""
+
+    seen: range
+    wanted: range
+
+
+class Chunk(NamedTuple):
+    """One plane, or linked neighbours, with all that another process needs to work on them."""
+
+    task: Task[Any]
+    detector: Detector
+    dtype: torch.dtype
+    planes: list[tuple[Index, Array]]
+    wanted: range
+    companion: Any
+
+    def process(self) -> list[tuple[Any, Notes]]:
+        values, readings = self.planes[0][1], []
+        device = values.device.type if isinstance(values, Tensor) else "cpu"
+        with own_mode(), torch.autocast(device, enabled=False):
+            for index, values in self.planes:
+                with naming_plane(index), lending_threads():
+                    readings.append(self.detector.read(index, values, self.dtype))
+            outcomes = self.task(readings, self.wanted, self.companion)
+        return [(o, readings[at].notes) for o, at in zip(outcomes, self.wanted, strict=True)]
+
+
+class Workers(NamedTuple):
+    """`start` hands on some work, and gives the function that waits for its value.
+
+    Up to `ahead` chunks are started before they are needed.
+    """
+
+    start: Callable[[Callable[[], Any]], Callable[[], Any]] = partial
+    ahead: int = 0
+
+
+def spans(length: int, plane: Sequence[int]) -> list[Span]:
+    longest = min(max(_VOXELS // math.prod(plane), _SHORTEST), _LONGEST)
+    inner = length - 2 * _OVERLAP  # a chunk at either end has room to solve more
+    count = max(1, math.ceil(inner / longest))
+    ends = [0, *(_OVERLAP + number * inner // count for number in range(1, count)), length]
+    found = []
+    for start, stop in pairwise(ends):
+        first = max(start - _OVERLAP, 0)
+        seen = range(first, min(stop + _OVERLAP, length))
+        found.append(Span(seen, range(start - first, stop - first)))
+    return found
+
+
+def run(
+    source: PlaneSource,
+    task: Task[Outcome],
+    companions: Callable[[Index], Any] = lambda index: None,
+    *,
+    workers: Workers | None = None,
+    only: Container[Index] | None = None,
+    cuts: Sequence[Span] | None = None,
+) -> Iterator[tuple[Index, Array, Outcome | None]]:
+    """Each plane's index, values and outcome, in the order of `lanes`. Transparency has None.
+
+    Args:
+        companions: gives what goes with a plane that is not linked: its candidate, or its labels.
+        only: leave out the chunks that solve none of these planes.
+        cuts: in place of `spans`, for a source that is one chunk of a longer stack.
+    """
+    layout, (start, ahead) = source.layout, workers or Workers()
+    axis = layout.axis if task.links else None
+    cuts = cuts or spans(1 if axis is None else layout.leading[axis], layout.planes_shape[-2:])
+    work = [
+        ([lane[place] for place in seen], wanted)
+        for lane in lanes(layout.leading, axis)
+        for seen, wanted in cuts
+        if only is None or any(lane[seen[place]] in only for place in wanted)
+    ]
+    unstarted, started = deque(work), deque[tuple[Chunk, Callable[[], Any] | None]]()
+    for _ in steps(work, (len(wanted) for _, wanted in work)):
+        while unstarted and len(started) <= ahead:
+            indices, wanted = unstarted.popleft()
+            planes = [(index, source.read(index)) for index in indices]
+            chunk = Chunk(
+                task, source.detector, source.dtype, planes, wanted, companions(indices[0])
+            )
+            started.append((chunk, None if layout.is_alpha(indices[0]) else start(chunk.process)))
+        chunk, finish = started.popleft()
+        outcomes = finish() if finish else [(None, Notes())] * len(chunk.wanted)
+        for place in chunk.wanted:
+            (index, values), (outcome, notes) = chunk.planes[place], outcomes.pop(0)
+            source.notes.extend(notes, f"plane {list(index)}" if index else "")
+            yield index, values, outcome
+
+
+@contextmanager
+def naming_plane(index: Index) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not index:
+            raise
+        raise InputError(f"plane {list(index)}: {error}") from None

@@ -1,0 +1,73 @@
+"""What `denoise` and `repair` return, and how Python's callers hear of a run."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ..alm import Status
+from ..errors import PoissonWarning
+from ..notes import for_python
+
+Pixels = TypeVar("Pixels", np.ndarray, Tensor)
+# A figure is a plain value for one plane, and a NumPy array of such values for a stack. Naming
+# `ndarray` in the unions would make every type-checked caller of `denoise` narrow each figure.
+PerPlane: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Result(Generic[Pixels]):
+    """A denoised image and its certificate.
+
+    For one (H, W) image the figures are plain values. For (..., H, W) each is a NumPy array of
+    shape (...), with NaN for a missing gap.
+
+    Attributes:
+        image: in the input's shape and units; NaN at missing pixels.
+        converged: feasible and within the gap tolerance. For NAdam, V within its tolerance.
+        status: why the run stopped; `str(status)` says what to try.
+        objective: of the padded image, in photons.
+        gap: (objective - a proven lower bound) / objective, or None where there is no bound.
+        violated: how many of all regions `image` fails.
+        quantile: the q of the tests.
+        guaranteed: whether the truth passes these tests with probability about 1 - alpha.
+        gain, offset, read_noise: the detector, as given or as estimated; of a map, its mean.
+        history: one dict for each outer iteration.
+        notes: the text of each warning.
+    """
+
+    image: Pixels = field(repr=False)
+    converged: bool | PerPlane
+    status: Status | PerPlane
+    objective: float | PerPlane
+    gap: float | None | PerPlane
+    violated: int | PerPlane
+    quantile: float | PerPlane
+    guaranteed: bool | PerPlane
+    gain: float | PerPlane
+    offset: float | PerPlane
+    read_noise: float | PerPlane
+    history: list[dict[str, float]] | PerPlane = field(repr=False)
+    notes: tuple[str, ...] = ()
+
+
+def per_plane(values: Mapping[tuple[int, ...], Any], leading: Sequence[int], blank: Any) -> Any:
+    """A plain value for a single plane, else an array that is `blank` where there is no value."""
+    if not leading:
+        return values[()]
+    array = np.empty(tuple(leading), type(blank) if type(blank) in (bool, int, float) else object)
+    array.fill(blank)
+    for index, value in values.items():
+        array[index] = blank if value is None else value
+    return array
+
+
+def warn(notes: Iterable[object], stacklevel: int = 2) -> tuple[str, ...]:
+    """The notes in Python's words, each of which is issued as a warning too."""
+    texts = tuple(for_python(str(note)) for note in notes)
+    for text in texts:
+        warnings.warn(text, PoissonWarning, stacklevel=stacklevel + 1)
+    return texts

@@ -1,0 +1,111 @@
+"""The one source of planes: an array, a tensor, an `Image`, a Dask array or an open file."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..config import MAP_NAMES, Config, ConfigLike, with_settings
+from ..detector import Detector, arrays, check_same_shape
+from ..detector.arrays import Array, Index
+from ..detector.maps import Maps
+from ..io import Image, Source
+from ..notes import Notes, Topic
+from .layout import Layout
+
+_MOST_CHANNELS = 32
+
+
+@dataclass
+class PlaneSource:
+    """Planes that can be read in any order, with their axes, maps and detector.
+
+    Attributes:
+        read: gives the stored values at an index of `layout.leading`.
+        dtype: of the results.
+        maps: the exposure, background and mask that were given as keywords.
+        array: all the planes, unless they come from a file.
+        notes: gathers what the user should hear of them.
+    """
+
+    config: Config
+    layout: Layout
+    read: Callable[[Index], Array]
+    dtype: torch.dtype = torch.float32
+    maps: Mapping[str, Any] = field(default_factory=dict)
+    array: Any = None
+    notes: Notes = field(default_factory=Notes)
+
+    @classmethod
+    def of_array(
+        cls,
+        counts: Any,
+        config: ConfigLike,
+        settings: Mapping[str, Any],
+        links: bool = False,
+        lazy: bool = False,
+    ) -> "PlaneSource":
+        """`settings` are the keywords of `denoise`. If `lazy`, a Dask array is not computed."""
+        maps = {name: settings[name] for name in MAP_NAMES if settings.get(name) is not None}
+        config = with_settings(config, {**settings, **dict.fromkeys(maps)})
+        values = arrays.images(counts, "counts", config, lazy)
+        layout = Layout.of(
+            counts if isinstance(counts, Image) else values, config.stack.along, links
+        )
+        planes, dtype = layout.planar(values), arrays.result_dtype(values)
+        source = cls(config, layout, planes.__getitem__, dtype, maps, planes)
+        shape = layout.planes_shape
+        if len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 8:
+            text = f"shape {shape} is read as (..., H, W): move a colour axis to the front"
+            source.notes.add(Topic.AXES, text)
+        return source
+
+    @classmethod
+    def of_file(cls, image: Source, config: Config, links: bool = False) -> "PlaneSource":
+        header, layout = image.header, Layout.of(image.header, config.stack.along, links)
+        source = cls(config, layout, lambda index: arrays.numeric(image.plane(index), "the image"))
+        for text in header.metadata["notes"]:
+            source.notes.add(Topic.FILE, text)
+        shape, axes = header.shape, header.axes
+        unnamed = len(shape) > 2 and axes[-3] in "ZQI" and not config.input.axes
+        if header.metadata.get("alpha"):
+            text = "its alpha channel is transparency, and is neither denoised nor audited"
+            source.notes.add(Topic.AXES, text)
+        elif unnamed and 1 < shape[-1] <= _MOST_CHANNELS and 2 * shape[-1] < min(shape[-3:-1]):
+            source.notes.add(
+                Topic.AXES,
+                f"shape {shape} is read as planes of {shape[-2]} x {shape[-1]}: if its last axis "
+                f"is channels or time, set input.axes to {axes[:-3]}YXC or {axes[:-3]}YXT",
+            )
+        return source
+
+    def __len__(self) -> int:
+        return math.prod(self.layout.leading)
+
+    def alongside(self, candidate: Any) -> Callable[[Index], Array]:
+        """`read` for a candidate in the shape of the user's array."""
+        values = arrays.numeric(candidate, "the candidate")
+        check_same_shape(self.layout.shape, values.shape)
+        return self.layout.planar(values).__getitem__
+
+    def counted(self, index: Index) -> Array:
+        """As `read`, but a plane of transparency is one of missing pixels."""
+        missing = np.broadcast_to(np.nan, self.layout.planes_shape[-2:])
+        return missing if self.layout.is_alpha(index) else self.read(index)
+
+    @cached_property
+    def detector(self) -> Detector:
+        """With its noise model, which a few of the planes may be read for."""
+        layout, header = self.layout, self.layout.header
+        return Detector.of(
+            self.counted,
+            Maps.load(layout.planes_shape, self.config, self.maps, layout.planar_map),
+            self.config.detector,
+            axes=header.plane_axes if header else None,
+            along=None if self.config.stack.along == "auto" else layout.axis,
+            lossy=bool(header and header.metadata.get("lossy")),
+        )

@@ -1,0 +1,41 @@
+"""The CSV table. Its columns depend on all files' axes, so its rows wait on disk until the end."""
+
+import csv
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._atomic import atomic_path
+from ..io.spreadsheets import inert
+from . import TABLE_MARK
+
+Record = dict[str, Any]
+
+_FIRST, _ALWAYS = ("file", "image"), TABLE_MARK.split(",")
+
+
+def write_table(path: Path, parts: Sequence[Path]) -> None:
+    """Each part holds one file's rows, as a line of JSON each."""
+
+    def records() -> Iterator[Record]:
+        for part in parts:
+            with part.open() as lines:
+                yield from map(json.loads, lines)
+
+    used = dict.fromkeys(name for record in records() for name in record)
+    columns = dict.fromkeys([*(name for name in _FIRST if name in used), *_ALWAYS, *used])
+    with (
+        atomic_path(path) as partial,
+        partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows([_cell(record.get(name)) for name in columns] for record in records())
+
+
+def _cell(value: object) -> object:
+    """NaN is left empty. Ten digits keep a position on the sky to a milliarcsecond."""
+    if isinstance(value, float):
+        return f"{value:.10g}" if value == value else None
+    return inert(value)
