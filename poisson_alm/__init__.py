@@ -19,6 +19,7 @@ _HOMES = {
     "module": ("PoissonDenoiser",),
     "multiscale": ("MultiscaleConstraints", "MultiscaleLoss"),
     "pipeline.auditing": ("AuditReport", "Region", "audit"),
+    "pipeline.calibrating": ("Calibration", "calibrate"),
     "pipeline.denoising": ("Result", "denoise", "repair"),
     "pipeline.lazy": ("denoise_lazy",),
     "pipeline.measuring": ("Measurement", "Row", "measure"),
@@ -53,6 +54,8 @@ if TYPE_CHECKING:
     from .pipeline.auditing import AuditReport as AuditReport
     from .pipeline.auditing import Region as Region
     from .pipeline.auditing import audit as audit
+    from .pipeline.calibrating import Calibration as Calibration
+    from .pipeline.calibrating import calibrate as calibrate
     from .pipeline.denoising import Result as Result
     from .pipeline.denoising import denoise as denoise
     from .pipeline.denoising import repair as repair

@@ -9,7 +9,8 @@ from typing import NamedTuple
 SHORT_SETTINGS = {
     key.rpartition(".")[2]: key
     for key in (
-        *("detector.gain", "detector.offset", "detector.read_noise"),
+        *("detector.gain", "detector.offset", "detector.read_noise", "detector.excess_noise"),
+        *("detector.hot_pixels", "detector.stripes", "detector.saturation"),
         *("detector.exposure", "detector.background", "detector.mask"),
         *("stack.along", "device"),
     )
@@ -18,16 +19,21 @@ _KEY = re.compile(r"(?:detector|stack)\.(\w+)(:?)")
 
 
 class Topic(StrEnum):
-    """Of the notes on one topic, a stack keeps the first. Those on `FILE` all differ."""
+    """Of the notes on one topic, a stack keeps the first; see `_MOST` for the exceptions."""
 
+    NOISE_CHECK = auto()
     FILE = auto()
     AXES = auto()
     LINKING = auto()
     UNITS = auto()
-    GAIN = auto()
+    NOISE_MODEL = auto()
+    CONFIDENCE = auto()
     NEGATIVE = auto()
     GAPS = auto()
     SATURATION = auto()
+    BORDER = auto()
+    HOT_PIXELS = auto()
+    STRIPES = auto()
     MOSAIC = auto()
     CANDIDATE_UNITS = auto()
     CANDIDATE_SIGN = auto()
@@ -37,36 +43,40 @@ class Topic(StrEnum):
     STATUS = auto()
 
 
+# How many different notes on a topic are kept: a file's all, and one for each of a few channels.
+_MOST = {Topic.FILE: 1000, Topic.NOISE_MODEL: 8, Topic.NOISE_CHECK: 8}
+
+
 class Note(NamedTuple):
-    """`text` names settings by their config keys. `place` is a plane or an image, or empty."""
+    """`text` names settings by their config keys. `place` is a plane or a channel.
+
+    A place of None is left to whoever knows the plane, and an empty one means all planes.
+    """
 
     topic: Topic
     text: str
-    place: str = ""
+    place: str | None = None
 
     def __str__(self) -> str:
         return f"{self.place}: {self.text}" if self.place else self.text
 
 
 class Notes:
-    """The first note on each topic, in order."""
+    """In the order in which they were first heard, but with a failed noise check in front."""
 
-    def __init__(self, notes: Iterable[Note] = ()):
-        self._first: dict[object, Note] = {}
-        self.extend(notes)
+    def __init__(self) -> None:
+        self._heard: dict[Topic, dict[str, Note]] = {Topic.NOISE_CHECK: {}}
 
-    def add(self, topic: Topic, text: str, place: str = "") -> None:
-        self._first.setdefault(text if topic is Topic.FILE else topic, Note(topic, text, place))
+    def add(self, topic: Topic, text: str, place: str | None = None) -> None:
+        if len(heard := self._heard.setdefault(topic, {})) < _MOST.get(topic, 1):
+            heard.setdefault(text, Note(topic, text, place))
 
-    def extend(self, notes: Iterable[Note], place: str = "") -> None:
+    def extend(self, notes: Iterable[Note], place: str | None = None) -> None:
         for note in notes:
-            self.add(note.topic, note.text, note.place or place)
-
-    def discard(self, topic: Topic) -> None:
-        self._first.pop(topic, None)
+            self.add(note.topic, note.text, place if note.place is None else note.place)
 
     def __iter__(self) -> Iterator[Note]:
-        return iter(self._first.values())
+        return (note for heard in self._heard.values() for note in heard.values())
 
 
 def _named(text: str) -> list[str]:

@@ -92,7 +92,13 @@ def audit(
     except OSError as error:  # its exit status is not to be taken for a verdict
         raise InputError(f"the report cannot be written: {error}") from None
     passed = [entry for entry in run.entries if entry["status"] == "consistent"]
-    if run.in_folder:
+    if run.in_folder and (wrong := sum(map(printing.failed_check, run.entries))):
+        sound = sum(not printing.failed_check(entry) for entry in passed)
+        say(
+            f"{sound:,} of {len(run.entries):,} candidates are consistent, and {wrong:,} have no "
+            "verdict because their noise check failed."
+        )
+    elif run.in_folder:
         alpha = 100 * run.request.config.constraints.alpha
         say(
             f"{len(passed):,} of {len(run.entries):,} candidates are consistent. Each file is "
@@ -139,7 +145,7 @@ def measure(
     """List the features that the photons prove, or the flux in each label."""
 
     def verdict(entry: dict[str, Any]) -> str:
-        return printing.counted(entry["rows"], bool(labels))
+        return printing.counted(entry["rows"], bool(labels), entry.get("confident", True))
 
     options |= {"companion": labels, "simultaneous": simultaneous, "figure": figure}
     run = _run(verdict, "measure", counts, output, **options)
@@ -153,8 +159,54 @@ def measure(
         say(f"{len(rows):,} of {len(run.entries):,} files were measured")
     if rows:
         promise = printing.promise(run.request.config, bool(labels), simultaneous, run.in_folder)
-        say(f"{output}: {verdict({'rows': sum(rows)})}{promise * bool(sum(rows))}")
+        total = {"rows": sum(rows), "confident": all(e.get("confident", True) for e in run.entries)}
+        promise = (
+            promise if total["confident"] else "; the warning says why no confidence is stated"
+        )
+        say(f"{output}: {verdict(total)}{promise * bool(sum(rows))}")
     return int(len(rows) < len(run.entries))
+
+
+@app.command()
+@with_options({name: SETTINGS[name] for name in ("config", "overrides", "along", "exposure")})
+def info(
+    file: Annotated[Path, Argument(metavar="FILE", help="An image file.")], **options: Any
+) -> int:
+    """List a file's images, and say which of them denoise would read and link."""
+    from ..files.describing import describe
+
+    for line in describe(file, options["config"]):
+        say(for_command(line))
+    return 0
+
+
+@app.command()
+@with_options(SETTINGS)
+def calibrate(
+    raw: Annotated[Path, Argument(metavar="RAW", help="One camera's frames: a file or a folder.")],
+    target: Annotated[Path, Argument(metavar="CAMERA.yaml", help="The config to write.")],
+    dark: Annotated[
+        Path | None, Option(help="Frames with no light, for maps of offset and read noise.")
+    ] = None,
+    figure: Annotated[Path | None, Option(help="Draw the photon transfer curve here.")] = None,
+    **options: Any,
+) -> int:
+    """Fit a camera's gain, offset and read noise, and write them as a config."""
+    from ..files.calibrating import calibrate_files
+
+    channels, maps, notes = calibrate_files(
+        raw, target, options["config"], dark, figure, options["overwrite"]
+    )
+    for note in notes:
+        warning(str(note))
+    for number, found in enumerate(channels):
+        say(printing.calibration(found, f"channel {number}: " * (len(channels) > 1)))
+    if maps:
+        say(f"the maps are {', '.join(map(str, maps))}")
+    if figure:
+        say(f"the figure is {figure}")
+    say(f"Use the model with: --config {target}")
+    return int(any(found.noise_check == "failed" for found in channels))
 
 
 @app.command()

@@ -14,6 +14,7 @@ from ..errors import CheckpointError, ConfigError, InputError, PoissonWarning
 from ..notes import for_command
 
 _FITS = "no tested region is brighter or dimmer than the photons' noise allows"
+_WRONG_NOISE = "the noise check failed, so the noise model is wrong; the warning says what to set"
 _CAUTION = "That does not prove that faint details are real, or that none were smoothed away."
 
 OUT = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -95,6 +96,10 @@ def progress_bar(unit: str) -> Iterator[Callable[..., None]]:
         )
 
 
+def failed_check(entry: dict[str, Any]) -> bool:
+    return entry.get("noise_check") == "failed"
+
+
 def verdict(summary: dict[str, Any], config: Config) -> str:
     """One file's certificate in figures."""
     planes = summary["planes"]
@@ -105,6 +110,8 @@ def verdict(summary: dict[str, Any], config: Config) -> str:
         parts.append(f"{images:,} images")
     if len(planes) > 1:
         parts.append(f"{len(planes):,} planes{_linking(summary)}")
+    if check := summary.get("noise_check"):
+        parts.append(f"noise check {check}")
     gains, detector = sorted(plane["gain"] for plane in planes), config.detector
     if detector.gain == "auto" or gains[0] != 1 or gains[-1] != 1:
         ends = dict.fromkeys(f"{gain:.4g}" for gain in (gains[0], gains[-1]))
@@ -127,6 +134,8 @@ def _linking(summary: dict[str, Any]) -> str:
 def meaning(summary: dict[str, Any]) -> str:
     """The certificate in plain words, as the command's last line."""
     status, violated = summary["status"], summary["violated"]
+    if failed_check(summary):
+        return f"The result is not certified: {_WRONG_NOISE}."
     if violated:
         advice = "check --background" if status == "infeasible" else "do not rely on it"
         return (
@@ -135,7 +144,8 @@ def meaning(summary: dict[str, Any]) -> str:
         )
     if status != "converged":
         return f"The result is unfinished and may still be noisy, though {_FITS}."
-    return f"The result fits the measurement: {_FITS}. {_CAUTION}"
+    given = ", by the estimated noise model" if summary.get("estimated") else ""
+    return f"The result fits the measurement{given}: {_FITS}. {_CAUTION}"
 
 
 def folder_meaning(entries: list[dict[str, Any]], unread: int) -> str:
@@ -144,6 +154,8 @@ def folder_meaning(entries: list[dict[str, Any]], unread: int) -> str:
     line += f", and {unread:,} other file{'s were' if unread > 1 else ' was'} left out" * (
         unread > 0
     )
+    if wrong := sum(map(failed_check, entries)):
+        return f"{line}, but {wrong:,} of all are not certified: {_WRONG_NOISE}."
     return f"{line}. In those that converged, {_FITS}. {_CAUTION}" if good else f"{line}."
 
 
@@ -151,6 +163,8 @@ def audit_verdict(report: dict[str, Any]) -> str:
     import numpy as np
 
     violated = int(np.sum(report["violated"]))
+    if failed_check(report):
+        return f"no verdict: {_WRONG_NOISE}. By that model, {violated:,} regions fail"
     if not report["passed"]:
         return f"inconsistent: the candidate contradicts the photons in {violated:,} regions"
     if not violated:
@@ -189,9 +203,11 @@ def show_audit(report: dict[str, Any], most: int = 10) -> None:
     OUT.print(table)
 
 
-def counted(rows: int, labelled: bool) -> str:
+def counted(rows: int, labelled: bool, confident: bool) -> str:
     if labelled:
         return f"{rows:,} flux{'es' * (rows != 1)}"
+    if rows and not confident:
+        return f"{rows:,} possible feature{'s' * (rows != 1)}"
     if not rows:
         return "no feature is proven, though a faint one may be real"
     if rows == 1:
@@ -207,3 +223,17 @@ def promise(config: Config, labelled: bool, simultaneous: bool, in_folder: bool)
     if simultaneous:
         return f"; with {level}{scope}, all intervals hold at once"
     return f"; each interval holds with {level}"
+
+
+def calibration(found: Any, place: str) -> str:
+    """One channel's `Calibration`."""
+    if (found.gain, found.offset, found.read_noise) == (1, 0, 0):
+        text = "photon counts: gain 1, no offset and no read noise"
+    else:
+        text = (
+            f"gain {found.gain:.4g} ADU per photon (± {found.gain_error:.0%}), offset "
+            f"{found.offset:.5g} ADU, read noise {found.read_noise:.3g} ADU"
+        )
+    if found.hot_pixels is not None:
+        text += f", {found.hot_pixels.sum():,} hot pixels"
+    return f"{place}{text}; noise check {found.noise_check}"

@@ -4,12 +4,12 @@ import hashlib
 import math
 import os
 import re
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import BeforeValidator, PlainSerializer, PlainValidator, SerializationInfo
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, SerializationInfo
 
-from .fields import Map, Section, as_number, path_to_text
+from .fields import Map, Number, Section, as_number, expecting, path_to_text
 
 MAP_NAMES = ("exposure", "background", "mask")
 CAMERA_NAMES = ("gain", "offset", "read_noise")
@@ -85,6 +85,12 @@ class DetectorConfig(Section):
     read_noise: Annotated[
         CameraSetting, _camera_setting(0.0, "a number that is not negative"), _DUMP
     ] = 0.0
+    excess_noise: Annotated[Number, Field(ge=1, le=2)] = 1.0
+    hot_pixels: Literal["keep", "remove"] = "keep"
+    stripes: Literal["none", "rows", "columns"] = "none"
+    saturation: Annotated[
+        Number | Literal["auto", "none"], expecting("a number, 'auto' or 'none'")
+    ] = "auto"
     exposure: Map = None
     background: Map = None
     mask: Annotated[str | None, BeforeValidator(path_to_text)] = None

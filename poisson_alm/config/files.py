@@ -14,6 +14,12 @@ def _rising(band: tuple[float, float] | None) -> tuple[float, float] | None:
     return band
 
 
+def _wide(region: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    if region and (region[0] == region[1] or region[2] == region[3]):
+        raise ValueError("the region is empty")
+    return region
+
+
 def _axis_letters(axes: str | None) -> str | None:
     if axes is None:
         return None
@@ -29,6 +35,11 @@ class InputConfig(Section):
     ] = None
     axes: Annotated[str | None, AfterValidator(_axis_letters)] = None
     columns: Annotated[tuple[str, str] | None, expecting("two names, as in [X, Y]")] = None
+    region: Annotated[
+        tuple[Number, Number, Number, Number] | None,
+        AfterValidator(_wide),
+        expecting("the ends along both columns, as in [4000, 4100, 3900, 4200]"),
+    ] = None
     bin_size: Positive | None = None
     energy_band: Annotated[
         tuple[Number, Number] | None,

@@ -26,6 +26,10 @@ class Settings(TypedDict, total=False):
     gain: Any
     offset: Any
     read_noise: Any
+    excess_noise: float | None
+    hot_pixels: str | None
+    stripes: str | None
+    saturation: float | str | None
     exposure: Any
     background: Any
     mask: Any

@@ -2,5 +2,6 @@
 
 from .instrument import Detector
 from .maps import MapLike
+from .noise_model import NoiseCheck, NoiseModel
 from .reading import Reading, candidate_image, check_same_shape
 from .storage import Storage

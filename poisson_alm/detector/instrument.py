@@ -2,177 +2,127 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..config import CAMERA_NAMES, DetectorConfig
+from ..config import CAMERA_NAMES
 from ..errors import InputError
-from ..notes import Notes, Topic
-from . import arrays, marks, stacks, units
+from ..notes import Notes
+from . import channels, defects, marks
 from .arrays import Array, Index
-from .gain import Camera, Given, Sample
-from .maps import Maps, check_maps, missing_pixels
-from .noise import cut
-from .reading import Reading, Response, check_counts, check_negative, read_plane
-from .units import Units
+from .given import Given
+from .maps import check_maps
+from .noise_model import NoiseModel
+from .photons import observe
+from .reading import Reading, added_offset, as_photons, check_counts, check_negative
+from .storage import Storage
+from .survey import Channel, for_fit, survey
 
 
 @dataclass(frozen=True)
-class Detector:
+class Detector(Given):
     """Turns each plane's stored values into an observation.
 
     Attributes:
-        lossy: the values come from a JPEG.
-        linked: the leading axes along which all planes share an estimate.
-        channels: that estimate, by the index on the other axes. A plane with none makes its own.
+        shared: the leading axes along which the camera stays the same.
+        channels: by the index on the other axes. A plane that has none is surveyed alone.
     """
 
-    config: DetectorConfig
-    maps: Maps
-    lossy: bool = False
-    linked: tuple[int, ...] = ()
-    channels: dict[Index, Units] = field(default_factory=dict)
+    shared: tuple[int, ...] = ()
+    channels: dict[Index, Channel] = field(default_factory=dict)
 
-    @classmethod
-    def of(
-        cls,
-        read: Callable[[Index], Array],
-        maps: Maps,
-        config: DetectorConfig,
-        *,
-        axes: str | None = None,
-        along: int | None = None,
-        lossy: bool = False,
+    def surveyed(
+        self, read: Callable[[Index], Array], axes: str | None = None, along: int | None = None
     ) -> "Detector":
         """`axes` has a file's letter for each leading axis, and the caller links the axis `along`.
 
-        `read` is called only for the planes from which a stack's gain is estimated.
+        `read` is called only for the few planes from which each channel is surveyed.
         """
-        detector, leading = cls(config, maps, lossy), maps.shape[:-2]
-
-        def plane(index: Index) -> np.ndarray:
-            return detector._for_sample(index, read(index))
-
-        if not (
-            detector._estimates and (linked := stacks.linked_axes(plane, leading, axes, along))
-        ):
-            return detector
-        channels = {
-            channel: found
-            for channel, sample in stacks.channel_samples(plane, leading, linked)
-            if (found := detector._units(sample))
-        }
-        return replace(detector, linked=linked, channels=channels)
+        leading, found = self.maps.shape[:-2], {}
+        shared = channels.shared_axes(
+            lambda index: for_fit(self, index, read(index), Notes()), leading, axes, along
+        )
+        every = list(np.ndindex(channels.channel_of(leading, shared))) if shared else []
+        for channel in every:
+            pairs = channels.sampled_pairs(channel, leading, shared)
+            sample = ([(index, read(index)) for index in pair] for pair in pairs)
+            found[channel] = survey(self, sample, f"channel {list(channel)}" * (len(every) > 1))
+        return replace(self, shared=shared, channels=found)
 
     def piece(self, origin: Index, shape: Sequence[int], **maps: Array) -> "Detector":
         """For a block of the planes, indexed from `origin`. `maps` are in the block's shape."""
-        first = stacks.channel_of(origin, self.linked)
-        channels = {
+        first = channels.channel_of(origin, self.shared)
+        moved = {
             tuple(at - start for at, start in zip(channel, first, strict=True)): found
             for channel, found in self.channels.items()
         }
-        return replace(self, maps=self.maps.piece(origin, shape, maps), channels=channels)
+        return replace(self, maps=self.maps.piece(origin, shape, maps), channels=moved)
 
     def read(self, index: Index, values: Array, dtype: torch.dtype) -> Reading:
         """One plane, whose result will be stored in `dtype`."""
-        notes = Notes()
-        stored, maps = self._present(index, values, notes)
-        missing = stored.isnan()
-        check_maps(maps, missing)
+        notes, config = Notes(), self.config
+        stored, maps = self.present(index, values, notes)
+        check_maps(maps, stored.isnan())
         if infinite := int(stored.isinf().sum()):
             raise InputError(f"{infinite:,} values are infinite: set them to NaN to leave them out")
-        marks.check_saturation(stored, notes)
-
-        response = self._given(maps)
-        if self.config.gain != "auto":
-            check_negative(stored, response, notes)
-        measurable = self._measurable(stored, maps, notes)
-        camera = self._estimated(index, measurable, notes) if self._estimates else None
-        if camera:
-            notes.discard(Topic.NEGATIVE)  # they are read noise
-            response = response.completed(
-                camera, self._is_set("offset"), self._is_set("read_noise")
-            )
-        elif self._is_unknown:
-            check_counts(stored, self.lossy, notes)
-        return read_plane(index, stored, response, maps, dtype, notes)
-
-    def _is_set(self, name: str) -> bool:
-        return name in self.config.model_fields_set or name in self.maps.arrays
-
-    @property
-    def _is_unknown(self) -> bool:
-        return not any(map(self._is_set, CAMERA_NAMES))
-
-    @property
-    def _estimates(self) -> bool:
-        """JPEG keeps too little of the noise to estimate from unasked."""
-        return self.config.gain == "auto" or (self._is_unknown and not self.lossy)
-
-    def _given(self, maps: dict[str, Tensor]) -> Response:
-        def setting(name: str, default: float) -> float | Tensor:
-            number = getattr(self.config, name)
-            return maps.get(name, number if isinstance(number, float) else default)
-
-        return Response(setting("gain", 1.0), setting("offset", 0.0), setting("read_noise", 0.0))
-
-    def _present(
-        self, index: Index, values: Array, notes: Notes
-    ) -> tuple[Tensor, dict[str, Tensor]]:
-        """The values with NaN wherever they are missing, and the plane's maps."""
-        stored = torch.atleast_2d(arrays.plane(values))
-        maps = self.maps.of_plane(index, stored.device)
-        stored = stored.masked_fill(missing_pixels(stored, maps), torch.nan)
-        is_32_bit = arrays.is_integer(values) and values.dtype.itemsize == 4
-        config = self.config
-        signed = config.offset != 0 or config.read_noise != 0 or config.gain == "auto"
-        return marks.without_gaps(stored, is_32_bit, signed, notes), maps
-
-    def _measurable(self, stored: Tensor, maps: dict[str, Tensor], notes: Notes) -> np.ndarray:
-        """Less a given offset, and of a mosaic one colour: either pattern would read as noise."""
-        values: np.ndarray = (stored - self._given(maps).offset).cpu().numpy()
-        if not marks.is_mosaic(values):
-            return values
-        notes.add(
-            Topic.MOSAIC,
-            "the pixels of each 2 x 2 cell differ in their means, as in a Bayer colour mosaic, so "
-            "denoising would mix the colours: denoise each, such as [0::2, 1::2], alone",
-        )
-        return values[::2, ::2]
-
-    def _for_sample(self, index: Index, values: Array) -> np.ndarray:
-        """Bad values are left out here, so that `read` can name their plane."""
-        stored, maps = self._present(index, values, Notes())
-        return self._measurable(stored.masked_fill(stored.isinf(), torch.nan), maps, Notes())
-
-    def _units(self, sample: Sample) -> Units | None:
-        if self.config.gain != "auto":
-            return units.unasked(sample)
-        read_noise = None
-        if self._is_set("read_noise"):
-            given = self.maps.arrays.get("read_noise", self.config.read_noise)
-            squares = arrays.plane(arrays.numeric(given, "the read_noise")).square()
-            read_noise = float(squares[squares.isfinite()].mean().nan_to_num(0.0).sqrt())
-        return units.asked_for(sample, Given(0.0 if self._is_set("offset") else None, read_noise))
-
-    def _estimated(self, index: Index, values: np.ndarray, notes: Notes) -> Camera | None:
-        shared = self.channels.get(stacks.channel_of(index, self.linked))
-        found = shared or self._units(Sample([cut(values)]))
-        if found is None:
-            return self._blank(values) if self.config.gain == "auto" else None
-        notes.extend(found.notes)
-        if found.estimate is None:
-            return None
-        return (found.estimate.reaching(cut(values)) if shared else found.estimate).allowed
-
-    @staticmethod
-    def _blank(values: np.ndarray) -> Camera:
-        """A frame of one value needs no gain."""
-        present = values[np.isfinite(values)]
-        if len(present) and present.min() < present.max():
+        channel = self.channels.get(channels.channel_of(index, self.shared))
+        model, heard, hot = channel or survey(self, [[(index, values)]])
+        notes.extend(heard)
+        if config.gain == "auto" and model.fit is None and _varies(stored):
             raise InputError(
                 "detector.gain 'auto' needs 32 x 32 noisy pixels or more: give the gain as a number"
             )
-        return Camera(1.0, float(present[0]) if len(present) else 0.0, 0.0)
+        gain, offset, read_noise = self.response(model, maps, stored.isnan())
+        if (unchanged := marks.camera_border(stored, offset, read_noise, notes)) is not None:
+            stored = stored.masked_fill(unchanged.isfinite(), torch.nan)
+        if not model.estimated and config.gain != "auto":
+            check_negative(stored, offset, read_noise, notes)
+            if len(self.free) == len(CAMERA_NAMES) or (self.lossy and not self.named):
+                check_counts(stored, self.lossy, notes)
+        elif config.gain != "auto" and not self.named and _are_lowered_counts(stored, model):
+            check_negative(stored, 0.0, 0.0, notes)
+
+        guessed, deviation = "offset" in model.estimated, read_noise / gain
+        photons = as_photons(stored, gain, offset, deviation, guessed)
+        photons = self._without_defects(photons, deviation, hot)
+        offset = added_offset(photons, gain, offset, maps.get("exposure"), guessed, dtype)
+        measured = stored.masked_fill(photons.isnan(), torch.nan)
+        return Reading(
+            index=index,
+            observation=observe(photons, deviation**2, maps, config.excess_noise),
+            storage=Storage(dtype, gain, offset),
+            read_noise=read_noise,
+            model=model,
+            missing=stored.isnan(),
+            unchanged=unchanged,
+            saturated=marks.saturated(measured, config.saturation, notes),
+            notes=notes,
+        )
+
+    def _without_defects(self, photons: Tensor, deviation: Any, hot: np.ndarray) -> Tensor:
+        """Less the lines' offsets, and NaN at hot pixels, as far as the config asks."""
+        stripes, removes = self.config.stripes, self.config.hot_pixels == "remove"
+        if stripes == "none" and not removes:
+            return photons
+        values = photons.cpu().numpy().copy()
+        variance = (torch.zeros_like(photons) + deviation**2).cpu().numpy()
+        if removes:
+            values.flat[np.concatenate([hot, defects.hot_pixels(values, variance)])] = np.nan
+        if stripes != "none":
+            lines, read = (values, variance) if stripes == "rows" else (values.T, variance.T)
+            lines -= defects.row_offsets(lines, read)
+        return torch.from_numpy(values).to(photons)
+
+
+def _are_lowered_counts(stored: Tensor, model: NoiseModel) -> bool:
+    """Whole numbers from which a background was taken, which no camera's offset should hide."""
+    gain, offset, read_noise = model.camera
+    return gain < 2 and offset < -4 * read_noise and marks.is_whole(stored)
+
+
+def _varies(stored: Tensor) -> bool:
+    present = stored[stored.isfinite()]
+    return bool(len(present) and present.min() < present.max())

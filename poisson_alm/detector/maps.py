@@ -4,12 +4,14 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..config import CAMERA_NAMES, MAP_NAMES, Config, PixelValues
 from ..errors import InputError
-from ..io import read_image
+from ..io import open_image
+from ..io.source import assemble
 from .arrays import Array, Index, numeric, plane
 
 MapLike = Array | float | str | os.PathLike[str] | None
@@ -41,7 +43,9 @@ class Maps:
             if isinstance(source, PixelValues):
                 source = source.array()
             elif isinstance(source, str | os.PathLike):
-                source = _read(source, name, config)
+                source = _read(
+                    source, name, config, lambda map_, n=name: _fitted(arrange(map_), shape, n)
+                )
             if source is not None:
                 loaded[name] = _fitted(
                     arrange(numeric(source, f"the {name}", lazy=True)), shape, name
@@ -93,11 +97,17 @@ def check_maps(maps: dict[str, Tensor], missing: Tensor) -> None:
             )
 
 
-def _read(path: str | os.PathLike[str], name: str, config: Config) -> Array:
+def _read(
+    path: str | os.PathLike[str], name: str, config: Config, check: Callable[..., object]
+) -> Array:
+    """`check` is shown an array of the file's shape, before any memory is taken for its values."""
     try:
-        return read_image(path, limits=config.limits).data
+        with open_image(path, None, config.limits) as (header, frames):
+            check(np.broadcast_to(0.0, header.shape))
+            return assemble(frames, header)
     except InputError as error:
-        raise InputError(f"the {name}: {error}") from None
+        named = str(error).startswith(f"the {name}")
+        raise InputError(str(error) if named else f"the {name}: {error}") from None
 
 
 def _fitted(array: Array, shape: Sequence[int], name: str) -> Array:

@@ -1,16 +1,18 @@
-"""What a detector leaves in its values besides light: gaps, saturation and colour mosaics."""
+"""What a detector leaves in its values besides light: gaps, borders, saturation and mosaics."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from ..notes import Notes, Topic
 
 _GAP_VALUES = (2**31 - 1, 2**32 - 2, 2**32 - 1)
 # Some digitisers stop one short, and some put their 12 bits at the top of 16.
-_FULL_SCALES = {2**bits - short: bits for bits in (12, 14, 15, 16) for short in (1, 2)}
+_FULL_SCALES = {2**bits - short: bits for bits in range(8, 17) for short in (1, 2)}
 _FULL_SCALES[2**16 - 2**4] = 12
 _MOSAIC_WINDOW = 256
 _MOSAIC_SHARE = 0.05  # of the light; colours that differ by less lose little by being mixed
@@ -45,17 +47,65 @@ def is_whole(values: Tensor) -> bool:
     return not bool((values.frac().abs() > 0).any())
 
 
-def check_saturation(values: Tensor, notes: Notes) -> None:
-    top = float(values.nan_to_num(0.0).max())
-    if top in _FULL_SCALES:
-        piled, near = int((values == top).sum()), int((values >= top - 8).sum())
-        if piled >= 4 + (near - piled) / 2:  # four times as many as at each value just below
+def zero_border(values: np.ndarray) -> np.ndarray | None:
+    """The zeros that reach in from the edges, as registration and deskewing leave them.
+
+    None if there are none, or if zeros are common among the other values too, as in dim counts.
+    """
+    zero = values == 0
+    if zero[0].sum() + zero[-1].sum() + zero[:, 0].sum() + zero[:, -1].sum() < min(zero.shape) / 2:
+        return None
+    border = np.zeros_like(zero)
+    for view, marks in ((zero, border), (zero.T, border.T)):
+        for step in (1, -1):
+            marks[::step] |= np.logical_and.accumulate(view[::step])
+    beside = np.count_nonzero(zero[1:] != zero[:-1]) + np.count_nonzero(zero[:, 1:] != zero[:, :-1])
+    others = zero.size - np.count_nonzero(zero)
+    return border if beside <= 0.1 * others + 4 * math.sqrt(others) * (others > 64) else None
+
+
+def camera_border(values: Tensor, offset: Any, read_noise: Any, notes: Notes) -> Tensor | None:
+    """A camera's values where they are a border of zeros, and NaN elsewhere.
+
+    Interpolation blends the border into the pixels beside it, which then lie far below the offset.
+    """
+    is_camera = any(torch.as_tensor(part).any() for part in (offset, read_noise))
+    if not is_camera or (found := zero_border(values.cpu().numpy())) is None:
+        return None
+    masks = torch.from_numpy(np.stack([found, ndimage.maximum_filter(found, 3)]))
+    zeros, near = masks.to(values.device)
+    notes.add(Topic.BORDER, "a border of zeros, as registration leaves, is not denoised or tested")
+    return values.where(zeros | (near & (values < offset - 4 * read_noise)), torch.nan)
+
+
+def saturated(values: Tensor, setting: float | str, notes: Notes) -> Tensor | None:
+    """The pixels at the level that is given, or in a pile-up at the top of 8 to 16 bits."""
+    top = float(values.nan_to_num(-math.inf).max())
+    if setting == "none" or not (setting != "auto" or top in _FULL_SCALES or top == 1):
+        return None
+    clipped = values >= (top if isinstance(setting, str) else setting)
+    piled, cause = int(clipped.sum()), f"hold {top:g}, at or above detector.saturation, and are"
+    if setting == "auto" and top == 1:
+        empty = int((values == 0).sum())  # counts would have some twos beside so many ones
+        if piled + empty == int(values.isfinite().sum()) >= 1024 and piled**2 > 24 * empty > 0:
             notes.add(
                 Topic.SATURATION,
-                f"{piled:,} pixels hold {top:.0f}, the top of {_FULL_SCALES[int(top)]} bits, "
-                "so they seem saturated: they are taken as measured, unless detector.mask leaves "
-                "them out",
+                f"the values are binary, and {piled / (piled + empty):.0%} are 1, so a one-bit "
+                "detector such as a SPAD array has saturated. The result is the chance p that a "
+                "pixel fires, a lower bound on the photons, which are -ln(1 - p)",
             )
+        return None
+    if setting == "auto":
+        near = int((values >= top - 8).sum())
+        piled *= piled >= 4 + (near - piled) / 2  # four times as many as at each value just below
+        cause = f"hold {top:.0f}, the top of {_FULL_SCALES[int(top)]} bits, so they seem"
+    if not piled:
+        return None
+    notes.add(
+        Topic.SATURATION,
+        f"{piled:,} pixels {cause} saturated: the result and any flux there are lower bounds",
+    )
+    return clipped
 
 
 def is_mosaic(values: np.ndarray) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,36 +11,67 @@ from torch import Tensor
 from ..config import CAMERA_NAMES
 from ..errors import InputError
 from ..multiscale import Observation
+from ..multiscale.divergence import bound
 from ..notes import Notes, Topic
+from .advice import NAME_THE_GAIN
 from .arrays import Array, Index, plane
-from .gain import Camera
 from .marks import is_whole
-from .photons import observe
+from .noise_model import NoiseModel
 from .storage import Storage
-from .units import NAME_THE_GAIN
 
-_MOST_NEGATIVE = 0.1
+MOST_NEGATIVE = 0.1
 _LARGEST_COUNT = 1e15
 _FLAT_FIELD = 2.0  # a mean exposure within this factor of 1 leaves the result in the input's units
 _COARSEST_STEP = 0.02  # between neighbouring stored results, in units of the photon noise
+_SURELY_BELOW = 8.0  # standard deviations: beyond a single pixel's threshold in any image
 
 
 @dataclass(frozen=True)
 class Reading:
-    """One plane as photons, with the detector that was given or estimated."""
+    """One plane as photons, with the detector that was given or estimated.
+
+    Attributes:
+        observation: as measured. It leaves out the `missing` pixels and the removed hot ones.
+        missing: the pixels that have no result. They get the value of `unchanged`, or else NaN.
+        saturated: the pixels that are only lower bounds, if there are any.
+    """
 
     index: Index
     observation: Observation
     storage: Storage
     read_noise: float | Tensor
+    model: NoiseModel
     missing: Tensor
+    unchanged: Tensor | None
+    saturated: Tensor | None
     notes: Notes
+
+    @property
+    def tested(self) -> Observation:
+        """What the tests see. A saturated pixel has a floor, and voids the tests of its regions.
+
+        Leaving out only the pixel would keep those of its neighbours that fell short by chance.
+        """
+        seen = self.observation
+        if self.saturated is None:
+            return seen
+        counts, floor = seen.counts[self.saturated], torch.zeros_like(seen.counts)
+        variance = torch.zeros_like(floor) if seen.read_variance is None else seen.read_variance
+        read = variance[self.saturated]
+        floor[self.saturated] = bound(counts, _SURELY_BELOW**2 / 2, False, read, seen.skew).relu()
+        variance = variance.masked_scatter(self.saturated, read + (100 * (counts.relu() + 1)) ** 2)
+        return replace(seen, read_variance=variance, floor=floor)
+
+    @property
+    def is_inferred(self) -> bool:
+        """Whether the observation rests on an estimate, a border or saturation that was found."""
+        return bool(self.model.estimated) or not (self.unchanged is self.saturated is None)
 
     @property
     def camera(self) -> dict[str, Any]:
         """The gain, offset and read noise; of a map, its mean over the pixels that are there."""
-        present = ~self.missing | self.missing.all()
-        parts = (self.storage.gain, self.storage.offset, self.read_noise)
+        present, gain = ~self.missing | self.missing.all(), self.storage.gain
+        parts = (gain / self.observation.excess_noise**2, self.storage.offset, self.read_noise)
         return {
             name: float(part[present].mean()) if isinstance(part, Tensor) else part
             for name, part in zip(CAMERA_NAMES, parts, strict=True)
@@ -48,61 +79,37 @@ class Reading:
 
     def stored(self, image: Tensor) -> Tensor:
         """An image in photons, as the user gets it."""
-        return self.storage.store(image).masked_fill(self.missing, torch.nan)
+        values = self.storage.store(image)
+        others = torch.nan if self.unchanged is None else self.unchanged.to(values)
+        return values.where(~self.missing, others)
 
 
-@dataclass(frozen=True)
-class Response:
-    """One plane's gain, offset and read noise, each a number or a map."""
-
-    gain: float | Tensor
-    offset: float | Tensor
-    read_noise: float | Tensor
-    offset_estimated: bool = False
-
-    def completed(self, camera: Camera, has_offset: bool, has_read_noise: bool) -> "Response":
-        """With an estimate in place of what the user did not give."""
-        return Response(
-            camera.gain,
-            self.offset if has_offset else camera.offset,
-            self.read_noise if has_read_noise else camera.read_noise,
-            offset_estimated=not has_offset,
-        )
-
-
-def read_plane(
-    index: Index,
-    values: Tensor,
-    response: Response,
-    maps: dict[str, Tensor],
-    dtype: torch.dtype,
-    notes: Notes,
-) -> Reading:
-    """`values` is NaN where it is missing."""
-    missing = values.isnan()
-
-    def filled(setting: float | Tensor, neutral: float) -> float | Tensor:
-        return setting.masked_fill(missing, neutral) if isinstance(setting, Tensor) else setting
-
-    gain, offset = filled(response.gain, 1.0), filled(response.offset, 0.0)
-    read_noise = filled(response.read_noise, 0.0)
-    photons, deviation = (values - offset) / gain, read_noise / gain
-    if response.offset_estimated:
-        # Borders and dead pixels, which the estimate passed over, and a tail that it does not fix.
-        photons = photons.masked_fill(photons < -6 * deviation, 0.0)
-        photons = torch.where(photons < -3 * deviation, -3 * deviation, photons)
+def as_photons(values: Tensor, gain: Any, offset: Any, deviation: Any, guessed: bool) -> Tensor:
+    """`deviation` is the read noise in photons. `guessed` means that the offset is estimated."""
+    photons = (values - offset) / gain
+    if guessed and (photons < -4 * deviation).float().mean() < MOST_NEGATIVE:
+        # Dead pixels, and a tail that the estimate does not fix, must not drag the result down.
+        photons = torch.where(photons < -4 * deviation, -4 * deviation, photons)
     if not (most := photons.nan_to_num(0.0).abs().max()) <= _LARGEST_COUNT:
         raise InputError(f"{float(most):.3g} is no photon count: {NAME_THE_GAIN}")
+    return photons
 
-    exposure = maps.get("exposure")
-    if exposure is not None and not bool(missing.all()):
-        if not response.offset_estimated:
-            _check_room(photons, exposure * offset / gain, dtype)
-        elif not 1 / _FLAT_FIELD <= float(exposure[~missing].mean()) <= _FLAT_FIELD:
-            offset = 0.0  # the result is a flux, to which a dark level does not belong
-    observation = observe(photons, deviation**2, exposure, maps.get("background"))
-    storage = Storage(dtype, gain, offset)
-    return Reading(index, observation, storage, read_noise, missing, notes)
+
+def added_offset(
+    photons: Tensor,
+    gain: Any,
+    offset: Any,
+    exposure: Tensor | None,
+    guessed: bool,
+    dtype: torch.dtype,
+) -> Any:
+    """The offset that the result gets. An estimated dark level does not belong to a flux."""
+    if exposure is None or bool(photons.isnan().all()):
+        return offset
+    if not guessed:
+        _check_room(photons, exposure * offset / gain, dtype)
+    flat = 1 / _FLAT_FIELD <= float(exposure[~photons.isnan()].mean()) <= _FLAT_FIELD
+    return offset if flat or not guessed else 0.0
 
 
 def _check_room(photons: Tensor, pedestal: Tensor, dtype: torch.dtype) -> None:
@@ -117,20 +124,21 @@ def _check_room(photons: Tensor, pedestal: Tensor, dtype: torch.dtype) -> None:
         )
 
 
-def check_negative(values: Tensor, response: Response, notes: Notes) -> None:
+def check_negative(values: Tensor, offset: Any, read_noise: Any, notes: Notes) -> None:
     present = max(int(values.isfinite().sum()), 1)
-    share = int((values < response.offset - 4 * response.read_noise).sum()) / present
+    share = int((values < offset - 4 * read_noise).sum()) / present
     advice = "if that is read noise, set detector.offset and detector.read_noise"
-    if any(isinstance(x, Tensor) or x for x in (response.offset, response.read_noise)):
-        if share > _MOST_NEGATIVE:
+    if any(isinstance(x, Tensor) or x for x in (offset, read_noise)):
+        if share > MOST_NEGATIVE:
             notes.add(
                 Topic.NEGATIVE,
                 f"{share:.1%} of the values lie well below detector.offset: "
                 "check detector.offset and detector.read_noise",
             )
-    elif share > _MOST_NEGATIVE:
+    elif share > MOST_NEGATIVE:
         raise InputError(
-            f"{share:.1%} of the values are negative, so these are not counts: {advice}"
+            f"{share:.1%} of the values are negative, so these are not counts: {advice}, "
+            "or set detector.gain to 'auto'"
         )
     elif share:
         notes.add(
@@ -158,7 +166,10 @@ def candidate_image(reading: Reading, candidate: Array) -> Tensor:
         raise InputError(f"the candidate is NaN or infinite at {bad:,} pixels that have counts")
     observation = reading.observation
     image = reading.storage.load(candidate).masked_fill(reading.missing, 0.0)
-    observed, expected = float(observation.counts.sum()), float(observation.expected(image).sum())
+    compared = ~reading.missing if reading.saturated is None else ~reading.saturated
+    observed, expected = (
+        float(part[compared].sum()) for part in (observation.counts, observation.expected(image))
+    )
     variance = max(observed, 0.0)  # with read noise the counts are signed
     if observation.read_variance is not None:
         variance += float(observation.read_variance.sum())

@@ -17,6 +17,7 @@ from .planning import Task
 
 _PER_PLANE = ("consistent", "violated", "quantile", "guaranteed")
 _MOST_REGIONS = 20
+_REPORT_VERSION = 3  # that of `to_dict`, and the noise check
 
 
 def audit_file(task: Task, workers: Workers | None) -> dict[str, Any]:
@@ -51,7 +52,8 @@ def audit_file(task: Task, workers: Workers | None) -> dict[str, Any]:
             figure = figures.audit_figure(*planes, listed, rounded, image.header.origin)
             figures.save(figure, task.figure)
     status = "consistent" if report.passed else "inconsistent"
-    return {"status": status, "notes": file.notes, "report": report.to_dict()}
+    stored = report.to_dict() | {"version": _REPORT_VERSION, **file.noise}
+    return {"status": status, **file.noise, "notes": file.notes, "report": stored}
 
 
 def _merged(reports: dict[int, AuditReport]) -> AuditReport:

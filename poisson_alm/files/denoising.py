@@ -85,6 +85,7 @@ def denoise_file(task: Task, workers: Workers | None) -> dict[str, Any]:
         "along": along[-1] if along else None,
         "linked": bool(along) and denoiser.links,
         "model_sha256": model,
+        **file.noise,
         "notes": file.notes,
         "planes": planes,
     }

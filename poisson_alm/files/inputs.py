@@ -3,19 +3,21 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._progress import steps
-from ..config import Config, InputConfig
-from ..detector import arrays, check_same_shape
+from ..config import CAMERA_NAMES, Config, InputConfig
+from ..detector import NoiseCheck, arrays, check_same_shape
 from ..detector.arrays import Index
 from ..errors import InputError
 from ..io import Header, Source, open_image, open_images, split_name
 from ..io.source import Frames, assemble, by_planes, frames_of, reframed
+from ..notes import Topic
 from ..pipeline.source import PlaneSource
-from .maps import map_notes, maps_within
+from .maps import grid_image, map_notes, maps_within
 from .planning import Task
 
 
@@ -53,15 +55,27 @@ class OpenFile:
 
     @property
     def notes(self) -> list[str]:
-        own = (f"{self._label(i)}{note}" for i in self.images for note in i.planes.notes)
+        heard = [(image, note) for image in self.images for note in image.planes.notes]
+        heard.sort(key=lambda pair: pair[1].topic is not Topic.NOISE_CHECK)
+        own = (f"{self._label(image)}{note}" for image, note in heard)
         return list(dict.fromkeys([*own, *self.remarks]))
+
+    @property
+    def noise(self) -> dict[str, Any]:
+        """For its entry: the worst check, and whether any noise model is estimated or in doubt."""
+        models = [model for image in self.images for model in image.planes.models]
+        return {
+            "noise_check": NoiseCheck.worst(model.check for model in models).value,
+            "estimated": [n for n in CAMERA_NAMES if any(n in m.estimated for m in models)],
+            "confident": all(model.is_trusted for model in models),
+        }
 
 
 @contextmanager
 def open_task(task: Task, links: bool = False) -> Iterator[OpenFile]:
     config = task.request.config
     with (
-        open_counts(task.source, config) as sources,
+        open_counts(task.source, config, task.companion) as sources,
         naming_file(task.source),
         ExitStack() as stack,
     ):
@@ -96,7 +110,7 @@ def naming_file(path: Path) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
 
 
-def _with_last_axis_linked(path: Path, config: Config) -> InputConfig:
+def with_last_axis_linked(path: Path, config: Config) -> InputConfig:
     """An index that names the last axis says that it is a spectrum's, and not the planes' X."""
     if config.input.axes or not isinstance(along := config.stack.along, int):
         return config.input
@@ -108,11 +122,17 @@ def _with_last_axis_linked(path: Path, config: Config) -> InputConfig:
 
 
 @contextmanager
-def open_counts(path: Path, config: Config) -> Iterator[list[Source]]:
-    """The images to work on: all of the file's, or the chosen one, but never one of the maps."""
+def open_counts(
+    path: Path, config: Config, companion: Path | None = None
+) -> Iterator[list[Source]]:
+    """The images to work on: all of the file's, or the chosen one, but never one of the maps.
+
+    Events are binned on the grid of a map, or else of the candidate or the labels.
+    """
     file = split_name(path)[0]
     maps = maps_within(file, config)
-    with open_images(path, _with_last_axis_linked(path, config), config.limits) as every:
+    wanted, like = with_last_axis_linked(path, config), partial(grid_image, config, companion)
+    with open_images(path, wanted, config.limits, like=like) as every:
         images = [image for image in every if image.header.metadata["number"] not in maps]
         if not images:
             key = maps[every[0].header.metadata["number"]]

@@ -1,5 +1,6 @@
 """A label file, laid over the planes of a file of counts."""
 
+import math
 from itertools import combinations
 from pathlib import Path
 
@@ -19,6 +20,12 @@ def read_labels(path: Path, counts: list[Header], config: Config) -> list[np.nda
                 f"the counts have {len(counts)} images and the labels {len(images)}: "
                 f"choose one, as in {split_name(path)[0].name}[0]"
             )
+        for image, header in zip(images * len(counts), counts, strict=False):
+            own, full = (math.prod(h.planes_shape) for h in (image.header, header))
+            if own > 4 * full:  # colours are judged below
+                raise InputError(
+                    f"the labels have shape {image.header.shape}, and the counts {header.shape}"
+                )
         given = [_planes(path, image) for image in images] * (len(counts) // len(images))
     return [_aligned(*labels, header) for labels, header in zip(given, counts, strict=True)]
 

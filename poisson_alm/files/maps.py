@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config import Config, map_files
+from ..config import MAP_NAMES, Config, map_files
 from ..errors import InputError
 from ..io import Header, open_image, split_name
 from ..notes import Notes, Topic
@@ -46,6 +46,15 @@ def map_headers(config: Config) -> dict[str, Header]:
         with open_image(name, None, config.limits) as source:
             headers[key] = source.header
     return headers
+
+
+def grid_image(config: Config, companion: Path | None = None) -> Header | None:
+    """The image on whose grid events are binned: the exposure, another map, or the companion."""
+    maps = map_files(config)
+    for name in filter(None, [*map(maps.get, MAP_NAMES), companion]):
+        with open_image(name, None, config.limits) as source:
+            return source.header
+    return None
 
 
 def maps_within(path: Path, config: Config) -> dict[int, str]:

@@ -57,4 +57,4 @@ def measure_file(task: Task, workers: Workers | None) -> dict[str, Any]:
             chunk = run(source, Denoiser(config), only={figure.index})
             [result] = (result for index, _, result in chunk if result and index == figure.index)
             figure.draw(task.figure, result.image.numpy(), result.offset, image.header.origin)
-    return {"status": "measured", "rows": count, "notes": file.notes}
+    return {"status": "measured", "rows": count, **file.noise, "notes": file.notes}

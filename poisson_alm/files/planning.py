@@ -119,12 +119,16 @@ def plan(request: Request) -> Plan:
     return found._replace(inputs=[*found.inputs, *own, *given, *setting_files(request.config)])
 
 
+def check_figure_name(figure: Path | None) -> None:
+    if figure and figure.suffix.lower() not in _FIGURE_SUFFIXES:
+        raise InputError(f"cannot draw to {figure.name}: name it .png, .jpg, .pdf or .svg")
+
+
 def _file(request: Request, companions: Companions | None) -> Plan:
     file, output, config = split_name(request.source)[0], request.output, request.config
     if request.html:
         raise InputError("--html is for a folder, and IN is a file")
-    if request.figure and request.figure.suffix.lower() not in _FIGURE_SUFFIXES:
-        raise InputError(f"cannot draw to {request.figure.name}: name it .png, .jpg, .pdf or .svg")
+    check_figure_name(request.figure)
     with open_images(request.source, config.input, config.limits) as images:
         names = tuple(str(image.header.metadata.get("name") or "unnamed") for image in images)
         planes = sum(math.prod(image.header.planes_shape[:-2]) for image in images)

@@ -97,9 +97,10 @@ class Record:
         }
         write_text(self.path, json.dumps(stored, indent=1))
         writer = csv.writer(table := io.StringIO(), lineterminator="\n")
-        writer.writerow([*_COLUMNS, "message"])
+        writer.writerow([*_COLUMNS, "message", "noise_check"])
         for entry in entries:
-            writer.writerow(map(inert, [*(entry.get(key) for key in _COLUMNS), message(entry)]))
+            cells = [*map(entry.get, _COLUMNS), message(entry), entry.get("noise_check")]
+            writer.writerow(map(inert, cells))
         write_text(self.path.with_suffix(".csv"), table.getvalue())
         for journal in self.journals.values():
             journal.unlink(missing_ok=True)

@@ -42,7 +42,8 @@ def perform(task: Task, workers: "Workers | None" = None) -> Entry:
             "seconds": round(time.perf_counter() - started, 3),
             **inputs,
             "output_sha256": output and file_hash(output),
-            "camera_given": _camera_given(task.request.config),
+            "camera_given": bool(_camera_keys(task.request.config)),
+            "camera_keys": _camera_keys(task.request.config),
             **({"ringed": True} if task.request.rings and task.figure else {}),
             **summary,
         }
@@ -63,7 +64,7 @@ def is_done(task: Task, entry: Entry | None, settings: str) -> bool:
     """
     if not entry or entry["status"] == "failed" or entry["settings_sha256"] != settings:
         return False
-    request, result = task.request, task.result
+    request, result, keys = task.request, task.result, _camera_keys(task.request.config)
     try:
         intact = not result or entry["output_sha256"] == file_hash(result)
         if result and not intact and not request.overwrite:
@@ -73,7 +74,8 @@ def is_done(task: Task, entry: Entry | None, settings: str) -> bool:
         return (
             intact
             and entry["output"] == _output_name(task)
-            and entry["camera_given"] in (None, _camera_given(request.config))
+            and entry["camera_given"] in (None, bool(keys))
+            and entry.get("camera_keys", keys) == keys
             and all(output.path.exists() for output in task.outputs)
             and (not (request.previews and request.rings) or entry.get("ringed", False))
             and _input_hashes(task).items() <= entry.items()
@@ -93,9 +95,9 @@ def _input_hashes(task: Task) -> dict[str, str]:
     return {key: file_hash(split_name(path)[0]) for key, path in files.items() if path}
 
 
-def _camera_given(config: Config) -> bool:
-    """Even a gain of 1, which the settings' hash leaves out, keeps it from being estimated."""
-    return bool(config.detector.model_fields_set.intersection(CAMERA_NAMES))
+def _camera_keys(config: Config) -> list[str]:
+    """Even a default value, which the settings' hash leaves out, is not estimated once given."""
+    return [name for name in CAMERA_NAMES if name in config.detector.model_fields_set]
 
 
 def _has_every_plane(task: Task, entry: Entry) -> bool:

@@ -1,19 +1,21 @@
-"""What HDF5 and Zarr share: which of many arrays are images, and what their attributes say."""
+"""What HDF5 and Zarr share: what their arrays' names and attributes say."""
 
 import json
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from .sliced import stored
-from .source import Header, Metadata, stack_axes
+from .source import Header, Metadata, stack_axes, with_missing
 from .units import steps
 
 # The root's attribute that holds the program and its settings.
 HISTORY = "poisson_alm"
 MEMBERS = "poisson_alm_members"  # and the one that holds how many groups and arrays a run wrote
+IMAGES = "poisson_alm_images"  # and which of those are results
 
 # The first name is the one that is written.
 _AXES = {
@@ -31,26 +33,28 @@ _LETTERS = {name: letter for letter, names in _AXES.items() for name in names.sp
 _NO_COUNTS = re.compile(
     r"(?i)(?<![a-z])(mask|label|dark|flat|exposure|background|error|variance|thumbnail|preview)"
 )
+_OVERVIEW = re.compile(r"(?i)(^|/)(thumbnails?|previews?)/")
 
 
 def is_map(name: str) -> bool:
-    """Whether an array's own name says that it goes with the counts, and holds none."""
-    return bool(_NO_COUNTS.search(name.rpartition("/")[2]))
+    """Whether an array's path says that it goes with the counts, and holds none."""
+    return bool(_NO_COUNTS.search(name.rpartition("/")[2]) or _OVERVIEW.search(name))
 
 
-def main_arrays(arrays: Mapping[str, Any], root: Mapping[str, Any]) -> set[str]:
-    """The largest image, and those with planes of its shape; in a file that we wrote, all."""
-    if HISTORY in root:
-        return set(arrays)
+def without_fill(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """With NaN at the `_FillValue`, by which netCDF and xarray mark what is missing."""
+    fill = np.ravel(attributes.get("_FillValue", ()))
+    return with_missing(values, np.isin(values, fill)) if fill.dtype.kind in "iuf" else values
 
-    def kind(name: str) -> tuple[object, ...]:
-        return is_map(name), len(arrays[name].shape), tuple(arrays[name].shape[-2:])
 
-    def rank(name: str) -> tuple[object, ...]:
-        return len(arrays[name].shape) > 1, not is_map(name), math.prod(arrays[name].shape)
-
-    best = kind(max(arrays, key=rank)) if arrays else None
-    return {name for name in arrays if kind(name) == best}
+def axes_beside(
+    axes: str, metadata: Metadata, shape: Sequence[int], counts: str, counts_shape: Sequence[int]
+) -> str:
+    """A map that names no axes is stored as the counts in its file are, whole or as one plane."""
+    plane = {axis: n for axis, n in zip(counts, counts_shape, strict=True) if axis in "YX"}
+    if metadata["guessed_z"] and (*shape,) == (*counts_shape,):
+        return counts
+    return "".join(plane) if metadata["guessed_z"] and (*shape,) == (*plane.values(),) else axes
 
 
 def is_amended(root: Mapping[str, Any], members: Callable[[], list[str]]) -> bool:
@@ -72,7 +76,9 @@ def text(value: Any) -> str:
 def letters_of(names: Sequence[Any]) -> str:
     letters = ""
     for name in names:
-        letter = _LETTERS.get(text(name).lower(), "Q")
+        # A name such as sample_x or photon_energy is known by a word of its own.
+        words = [text(name).lower(), *re.split("[_ ]", text(name).lower())[::-1]]
+        letter = next((_LETTERS[word] for word in words if word in _LETTERS), "Q")
         letters += "Q" if letter in letters else letter
     return letters
 

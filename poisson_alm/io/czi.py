@@ -50,6 +50,31 @@ def _decoded(entry: Any) -> np.ndarray:
     return values[..., [2, 1, 0, 3][: values.shape[-1]]] if values.shape[-1] > 1 else values
 
 
+def _is_lossy(entry: Any) -> bool:
+    """JPEG XR may be either. Its encoder scales its arithmetic exactly when it loses something."""
+    if entry.compression != _JPEG_XR:
+        return False
+    stream = bytes(entry.data_segment().data(raw=True)).partition(b"WMPHOTO\0")[2]
+    tiled, short, windowed = stream[1] >> 7, stream[2] >> 7, stream[2] >> 5 & 1
+    at = 4 + (4 if short else 8)
+    if tiled:
+        at += 3 + sum(divmod(int.from_bytes(stream[at : at + 3]), 4096)) * (1 if short else 2)
+    return bool(stream[at + 3 * windowed] & 0x10)
+
+
+def _resampled_notes(entries: list[Any], root: ElementTree.Element) -> list[str]:
+    """Of channels that have no block at the image's resolution, as a PALM file's may not."""
+    channels = [
+        {c for e in entries if (e.stored_shape == e.shape) is full for c in _spans(e)["C"]}
+        for full in (False, True)
+    ]
+    return [
+        f"left out channel {' '.join([str(c), *_described(root, range(c, c + 1))['channels']])}, "
+        "which is stored at another resolution: export it from ZEN on its own"
+        for c in sorted(channels[0] - channels[1])
+    ]
+
+
 def _described(root: ElementTree.Element, channels: range) -> Metadata:
     sizes = {a: (root.findtext(f".//Scaling/Items/Distance[@Id='{a}']/Value"), "m") for a in "XYZ"}
     sizes["T"] = root.findtext(_DIMENSIONS + "T/Positions/Interval/Increment"), "s"
@@ -58,7 +83,9 @@ def _described(root: ElementTree.Element, channels: range) -> Metadata:
     return {"pixel_sizes": steps(sizes), "channels": names if len(names) == len(channels) else []}
 
 
-def _open(entries: list[Any], root: ElementTree.Element, name: str, limits: LimitsConfig) -> Source:
+def _open(
+    entries: list[Any], root: ElementTree.Element, name: str, notes: list[str], limits: LimitsConfig
+) -> Source:
     spans = [_spans(entry) for entry in entries]
     extent = {
         axis: range(min(s[axis].start for s in spans), max(s[axis].stop for s in spans))
@@ -69,10 +96,12 @@ def _open(entries: list[Any], root: ElementTree.Element, name: str, limits: Limi
     shape = (*(len(extent[axis]) for axis in (*leading, "Y", "X")), *samples)
     check_size(shape[: len(leading)], shape[len(leading) :], limits)
     metadata = _described(root, extent["C"]) | {"name": name, "alpha": (3,) * (samples == (4,))}
-    metadata["lossy"] = any(entry.compression == _JPEG for entry in entries)
+    metadata["lossy"] = any(entry.compression == _JPEG for entry in entries) or _is_lossy(
+        entries[0]
+    )
     axes = "".join(_LETTERS[axis] for axis in leading) + "YX" + "S" * len(samples)
     dtype = np.result_type(*{np.dtype(entry.dtype).base for entry in entries})
-    header = Header(shape, axes, metadata, dtype)
+    header = Header(shape, axes, metadata, dtype).with_notes(*notes)
     tiles = defaultdict(list)
     for number in sorted(range(len(entries)), key=lambda number: spans[number]["M"].start):
         for place in product(*(spans[number][axis] for axis in leading)):
@@ -127,4 +156,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             s.get("Index"): s.get("Name") for s in root.findall(_DIMENSIONS + "S/Scenes/Scene")
         }
         names = {scene: named.get(str(scene)) or f"scene {scene}" for scene in sorted(scenes)}
-        yield [Part(partial(_open, scenes[s], root, n, limits), (n,)) for s, n in names.items()]
+        notes = _resampled_notes(entries, root)
+        yield [
+            Part(partial(_open, scenes[s], root, n, notes, limits), (n,)) for s, n in names.items()
+        ]

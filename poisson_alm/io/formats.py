@@ -7,7 +7,7 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..errors import InputError, install_line
 
@@ -19,14 +19,18 @@ class Format(NamedTuple):
         signature: a pattern for the file's first bytes.
         holds: what can be written: "integers", "one" image of floats, or "several".
         parts: what the format calls its images.
+        module, extra: the module that reads it, if that has another name, and what installs it.
     """
 
     suffixes: str
     signature: bytes | None
     holds: str | None = None
     parts: str = "images"
+    module: str = ""
+    extra: str = "formats"
 
 
+_ELECTRON: Any = {"parts": "signals", "module": "electron", "extra": "electron"}
 FORMATS = {
     "tiff": Format(".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]", "several", "series"),
     "fits": Format(".fits .fit .fts .fits.gz .fit.gz .fts.gz .ftz .fz", rb"SIMPLE  =", "one"),
@@ -40,12 +44,19 @@ FORMATS = {
     "czi": Format(".czi", rb"ZISRAWFILE", parts="scenes"),
     "lif": Format(".lif", rb"(?s)\x70\0\0\0.{4}\x2a.{4}<\0", parts="series"),
     "ptu": Format(".ptu", rb"PQTTTR", parts="views"),
+    # These are known by their content alone. The last three are HDF5 inside.
+    "dicom": Format("", rb"(?s).{128}DICM"),
+    "dm": Format("", rb"(?s)\0\0\0(\x03.{4}|\x04.{8})\0\0\0\x01[\0\x01]{2}\0\0", **_ELECTRON),
+    "velox": Format("", None, **_ELECTRON),
+    "hyperspy": Format("", None, **_ELECTRON),
+    "imaris": Format("", None),
 }
+_DIALECTS = {".emd": "velox", ".hspy": "hyperspy", ".ims": "imaris"}
 GZIP = b"\x1f\x8b"
 _STORE_FILES = ("zarr.json", ".zarray", ".zgroup")
 
 # What is not read, and a program that converts it. Some of these are TIFF inside, and would
-# give a thumbnail or undecoded events.
+# give a thumbnail or undecoded events. A DM, DICOM or Imaris file is read if it starts as one.
 _CONVERTERS = {
     ".dm3 .dm4 .ser .emi": "RosettaSciIO or Fiji",
     ".dcm .dicom": "pydicom or Fiji",
@@ -59,7 +70,7 @@ _CONVERTERS = {
     ".mat": "SciPy's loadmat",
     ".npz": "NumPy's load",
 }
-_FROM_PYTHON = "or pass the array to poisson_alm.denoise from Python"
+FROM_PYTHON = "or pass the array to poisson_alm.denoise from Python"
 
 
 def split_name(name: str | os.PathLike[str]) -> tuple[Path, int | str | None]:
@@ -95,6 +106,8 @@ def _content_format(path: Path) -> str | None:
     try:
         with path.open("rb") as file:
             start, kinds = file.read(1024), list(FORMATS)
+        if named_format(path) != "tiff":  # a DICOM file may begin as a TIFF too
+            kinds.sort(key=lambda kind: kind != "dicom")
         if start.startswith(GZIP):
             start, kinds = zlib.decompressobj(wbits=31).decompress(start, 80), ["fits"]
     except (OSError, zlib.error):
@@ -107,16 +120,23 @@ def format_of(path: Path) -> str | None:
     """The format to read a file in: by its content, or by its name where that is unknown."""
     if os.path.isdir(path):
         return "zarr" if is_store(path) else None
-    return None if _converter(path) else _content_format(path) or named_format(path)
+    if (kind := _content_format(path)) == "hdf5":
+        try:
+            kind = module_of("hdf5").dialect(path)
+        except InputError:  # without h5py, the name decides which extra is asked for
+            kind = _DIALECTS.get(path.suffix.lower(), kind)
+    if kind and not FORMATS[kind].suffixes:
+        return kind
+    return None if _converter(path) else kind or named_format(path)
 
 
 def how_to_convert(path: Path) -> str:
     """For a file in a format that is not read."""
     if tool := _converter(path):
-        return f"convert it to TIFF with {tool}, {_FROM_PYTHON}"
+        return f"convert it to TIFF with {tool}, {FROM_PYTHON}"
     if _ends(path, ".gz .bz2 .xz .zip .tar"):
         return "unpack it first"
-    return f"convert it to TIFF, FITS, MRC, HDF5 or NPY, {_FROM_PYTHON}"
+    return f"convert it to TIFF, FITS, MRC, HDF5 or NPY, {FROM_PYTHON}"
 
 
 def output_format(path: Path, source: Path | None = None) -> str:
@@ -144,9 +164,10 @@ def linked_files(path: Path) -> list[Path]:
 
 def module_of(kind: str) -> ModuleType:
     """Each imports its own library, which only that format's users should wait for."""
+    known = FORMATS[kind]
     try:
-        return import_module(f".{kind}", __package__)
+        return import_module(f".{known.module or kind}", __package__)
     except ModuleNotFoundError as error:
         raise InputError(
-            f"{kind.upper()} files need the library {error.name}: {install_line('formats')}"
+            f"{kind.upper()} files need the library {error.name}: {install_line(known.extra)}"
         ) from None

@@ -14,7 +14,7 @@ import numpy as np
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
 from .sliced import sliced
-from .source import Metadata, Part, Source
+from .source import Metadata, Part, Source, check_size
 from .units import steps
 
 _LETTERS = {**{axis: axis for axis in "XYZTCSA"}, "λ": "E", "Λ": "E", "M": "R"}
@@ -47,11 +47,12 @@ def _channels(image: Any) -> list[str]:
     return names if len(names) == image.sizes.get("C", 1) else []
 
 
-def _open(image: Any) -> Source:
+def _open(image: Any, limits: LimitsConfig) -> Source:
     if image.is_flim:
         raise InputError(
             f"{image.path} is raw FLIM data, which only Leica decodes: export it from LAS X as PTU"
         )
+    check_size(image.shape[:-2], image.shape[-2:], limits)  # the coordinates take memory
     axes, sizes = "", {}
     for dim in image.dims:
         letter = _LETTERS.get(dim, "Q")
@@ -75,6 +76,10 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         images = list(file.images)
         some = not all(image.is_flim for image in images)
         yield [
-            Part(partial(_open, image), (image.path, image.name), not (some and image.is_flim))
+            Part(
+                partial(_open, image, limits),
+                (image.path, image.name),
+                not (some and image.is_flim),
+            )
             for image in images
         ]

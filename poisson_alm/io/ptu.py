@@ -16,7 +16,7 @@ import ptufile
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Frames, Header, Metadata, Part, Source
+from .source import Frames, Header, Metadata, Part, Source, check_size
 from .units import steps
 
 # The same photons in four ways, each with the axes that it adds up.
@@ -34,8 +34,9 @@ def _lengths(file: Any, view: str, merged: int) -> dict[str, int]:
     return {**kept, "Y": height, "X": width}
 
 
-def _open(file: Any, view: str, merged: int) -> Source:
+def _open(file: Any, view: str, merged: int, limits: LimitsConfig) -> Source:
     lengths, pixel = _lengths(file, view, merged), file.tags.get("ImgHdr_PixResol")
+    check_size([*lengths.values()][:-2], [*lengths.values()][-2:], limits)
     sizes = {"X": (pixel, "um"), "Y": (pixel, "um"), "T": (file.frame_time, "s")}
     sizes["H"] = file.tcspc_resolution * merged, "s"
     metadata: Metadata = {
@@ -81,4 +82,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             raise InputError("input.bin_size is the number of delay bins to add, and must be whole")
         values = {view: math.prod(_lengths(file, view, merged).values()) for view in _VIEWS}
         main = next((view for view in _VIEWS if values[view] <= _MOST_VALUES), "sum")
-        yield [Part(partial(_open, file, view, merged), (view,), view == main) for view in _VIEWS]
+        yield [
+            Part(partial(_open, file, view, merged, limits), (view,), view == main)
+            for view in _VIEWS
+        ]

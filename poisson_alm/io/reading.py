@@ -1,23 +1,27 @@
 """Opening a file in any format, and choosing among its images."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
 from .formats import FORMATS, format_of, how_to_convert, module_of, split_name
-from .source import Frames, Image, Metadata, Part, Source, assemble, check_size, reframed
+from .source import Frames, Header, Image, Metadata, Part, Source, assemble, check_size, reframed
 
 # An image's number or name, or all of a config's `input`.
 Choice = int | str | InputConfig | None
+# Gives the image, if any, on whose grid an event list is binned.
+Like = Callable[[], Header | None] | None
 
 _MOST_LISTED = 12
+_HOW = "with input.image, or in brackets after the file's name"
 
 
 @contextmanager
@@ -52,23 +56,25 @@ def _choose(
     parts: list[Part], image: int | str | None, every: bool, noun: str
 ) -> tuple[list[Part], list[str]]:
     """The parts to read, and a note on those that the user may have meant as well."""
+    shown = [part for part in parts if part.shown]
     if image is None:
-        meant, matching = parts, [part for part in parts if part.main]
+        meant, matching = shown, [part for part in parts if part.main]
     else:
         meant = matching = _matching(parts, image)
-    if not matching:
-        wrong = "none is chosen" if image is None else f"{image!r} is none"
+    if not (matching or shown):
+        raise InputError("it holds no image")
+    if not matching and image is None:
         raise InputError(
-            f"{wrong} of its {noun}: {_listed(parts)}" if parts else "it holds no image"
+            f"it does not say which of its {noun} is the image: choose {_listed(shown)} {_HOW}. "
+            "The command info lists their shapes"
         )
+    if not matching:
+        raise InputError(f"{image!r} is none of its {noun}: {_listed(shown)}")
     chosen = matching if every and image is None else matching[:1]
     numbers = {part.number for part in chosen}
     if not (others := [part for part in meant if part.number not in numbers]):
         return chosen, []
-    return chosen, [
-        f"of its {noun}, read {_listed(chosen)}; choose {_listed(others)} with input.image, "
-        "or in brackets after the file's name"
-    ]
+    return chosen, [f"of its {noun}, read {_listed(chosen)}; choose {_listed(others)} {_HOW}"]
 
 
 def _checked(source: Source, axes: str | None, limits: LimitsConfig) -> Source:
@@ -85,11 +91,39 @@ def _checked(source: Source, axes: str | None, limits: LimitsConfig) -> Source:
     return reframed(source, header)
 
 
+class Contents(NamedTuple):
+    """An open file. `wanted.image` is the choice, by the settings or by `[EXT]`."""
+
+    path: Path
+    kind: str
+    parts: list[Part]
+    wanted: InputConfig
+    limits: LimitsConfig
+
+    def chosen(self, every: bool = True) -> tuple[list[Part], list[str]]:
+        with _naming_file(self.path):
+            return _choose(self.parts, self.wanted.image, every, FORMATS[self.kind].parts)
+
+    def open(self, part: Part, like: Like = None) -> Source:
+        grid = [like()] if like and part.takes_grid else []
+        with _naming_file(self.path):
+            source = _checked(part.open(*grid), self.wanted.axes, self.limits)
+        common = Metadata(format=self.kind, number=part.number or 0)
+        common |= Metadata(notes=[], pixel_sizes={}, channels=[])
+
+        @lru_cache(1)  # each colour of a frame asks for it
+        def read(number: int) -> np.ndarray:
+            with _naming_file(self.path):
+                return source.frames[number]
+
+        header = replace(source.header, metadata=common | source.header.metadata)
+        return Source(header, Frames(header, read))
+
+
 @contextmanager
-def open_images(
-    name: str | os.PathLike[str], choice: Choice, limits: LimitsConfig, every: bool = True
-) -> Iterator[list[Source]]:
-    """All series, scenes and positions of a file, unless one is chosen."""
+def open_contents(
+    name: str | os.PathLike[str], choice: Choice, limits: LimitsConfig
+) -> Iterator[Contents]:
     path, named = split_name(name)
     wanted = choice if isinstance(choice, InputConfig) else InputConfig()
     image = wanted.image if isinstance(choice, InputConfig) else choice
@@ -99,32 +133,29 @@ def open_images(
         raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
     if kind is None:
         raise InputError(f"{path.name} is in a format that is not read: {how_to_convert(path)}")
-
-    def frames(source: Source) -> Frames:
-        @lru_cache(1)  # each colour of a frame asks for it
-        def read(number: int) -> np.ndarray:
-            with _naming_file(path):
-                return source.frames[number]
-
-        return Frames(source.header, read)
-
     with ExitStack() as stack:
         with _naming_file(path):
             found = stack.enter_context(module_of(kind).read(path, wanted, limits))
-            parts = [p._replace(number=i) if p.number is None else p for i, p in enumerate(found)]
-            # One `input.image` serves a folder in which some formats have nothing to choose.
-            single = named is None and len(parts) == 1 and not parts[0].names
-            chosen, notes = _choose(
-                parts, None if single else wanted.image, every, FORMATS[kind].parts
-            )
-            sources = []
-            for part in chosen:
-                source = _checked(part.open(), wanted.axes, limits)
-                common = Metadata(format=kind, number=part.number or 0)
-                common |= Metadata(notes=[], pixel_sizes={}, channels=[])
-                header = replace(source.header, metadata=common | source.header.metadata)
-                sources.append(Source(header.with_notes(*notes), frames(source)))
-        yield sources
+        parts = [p._replace(number=i) if p.number is None else p for i, p in enumerate(found)]
+        # One `input.image` serves a folder in which some formats have nothing to choose.
+        if named is None and len(parts) == 1 and not parts[0].names:
+            wanted = wanted.model_copy(update={"image": None})
+        yield Contents(path, kind, parts, wanted, limits)
+
+
+@contextmanager
+def open_images(
+    name: str | os.PathLike[str],
+    choice: Choice,
+    limits: LimitsConfig,
+    every: bool = True,
+    like: Like = None,
+) -> Iterator[list[Source]]:
+    """All series, scenes and positions of a file, unless one is chosen."""
+    with open_contents(name, choice, limits) as contents:
+        parts, notes = contents.chosen(every)
+        sources = (contents.open(part, like) for part in parts)
+        yield [Source(header.with_notes(*notes), frames) for header, frames in sources]
 
 
 @contextmanager

@@ -1,7 +1,8 @@
 """Reading and writing arrays that can be sliced, and whose axes may come in any order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -11,6 +12,19 @@ import numpy as np
 from .source import AXIS_NAMES, Frames, Header, Metadata, Source, Stream, lanes
 
 _BLOCK_BYTES = 1 << 28
+
+
+@dataclass(frozen=True)
+class Sliceable:
+    """An array for `sliced`. `read` takes a slice an axis, and may give NaN in a wider type."""
+
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...] | None = None
+
+    def __getitem__(self, selection: tuple[slice, ...]) -> np.ndarray:
+        return self.read(selection)
 
 
 def with_rows(axes: str, metadata: Metadata) -> tuple[str, Metadata]:

@@ -44,6 +44,7 @@ class Metadata(TypedDict, total=False):
     alpha: tuple[int, ...]  # the colour samples that are transparency
     lossy: bool
     guessed_z: bool  # the file names no axes
+    along: str  # the axis to link, where the format knows better than the usual order
     result: bool  # a run of ours wrote it
     amended: bool  # and its user has added arrays since
     bits: int
@@ -69,6 +70,7 @@ class Metadata(TypedDict, total=False):
     axis_names: list[str]
     attributes: dict[str, Any]
     groups: dict[str, dict[str, Any]]  # the attributes of those above the array
+    coordinates: dict[str, tuple[Any, dict[str, Any]]]  # NeXus's axes: values and attributes
     ngff: tuple[str, dict[str, Any]]
     zarr_format: int
 
@@ -200,12 +202,16 @@ class Part(NamedTuple):
         names: what chooses it, besides its number. The first is shown.
         main: whether it is denoised when none is chosen, as a thumbnail or a mask is not.
         number: its place in the list of parts, unless the format counts otherwise.
+        shown: whether it is offered as a choice, as a list of numbers beside an image is not.
+        takes_grid: whether it is events, so that `open` takes the header of an image to bin on.
     """
 
-    open: Callable[[], Source]
+    open: Callable[..., Source]
     names: tuple[str, ...] = ()
     main: bool = True
     number: int | None = None
+    shown: bool = True
+    takes_grid: bool = False
 
 
 def header_of(image: Image) -> Header:
@@ -219,7 +225,7 @@ def only(header: Header, frames: Sequence[np.ndarray]) -> list[Part]:
 
 def is_result(program: object) -> bool:
     """Whether this is the first line of the history that a run of ours puts in its results."""
-    return bool(re.match(r"poisson_alm \S+ (denoise|repair)", str(program)))
+    return bool(re.match(r"poisson_alm \S+ (denoise|repair|calibrate)", str(program)))
 
 
 def lanes(leading: Sequence[int], axis: int | None) -> Iterator[list[tuple[int, ...]]]:
@@ -253,6 +259,13 @@ def check_size(leading: Sequence[int], frame: Sequence[int], limits: LimitsConfi
 
 def frames_of(data: np.ndarray, header: Header) -> Frames:
     return Frames(header, lambda number: np.array(data[header.frame_index(number)]))
+
+
+def with_missing(values: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """As they are if none is missing, and else as floats that hold them, with NaN."""
+    if not missing.any():
+        return values
+    return np.where(missing, np.nan, values.astype(np.result_type(values.dtype, np.float32)))
 
 
 def assemble(frames: Iterable[np.ndarray], header: Header) -> np.ndarray:

@@ -6,7 +6,8 @@ The test and the interval both constrain one of D and the excess, and so share t
 
     G(w) = min over u, u' >= 0 of  D + w (u - rho u'),        -1 < w < 1 / rho,
 
-which has a closed form. Any w errs on the safe side, so the search for the best need not be exact.
+which has a closed form; excess noise widens that range.
+Any w errs on the safe side, so the search for the best need not be exact.
 """
 
 from collections.abc import Callable
@@ -43,16 +44,17 @@ def score(centre: Sums, around: Sums) -> np.ndarray:
 class _Tilted:
     """min over u >= 0 of  divergence(counts, u + background) + a u, less its value at a = 0."""
 
-    def __init__(self, sums: Sums):
-        self.sums = sums
-        self.at_zero = sums.against_background()
+    def __init__(self, sums: Sums, skew: float):
+        self.sums, self.skew = sums, skew
+        self.at_zero = sums.against_background(skew)
         self.least = np.where(sums.counts < sums.background, self.at_zero, 0.0)
 
     def __call__(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The minimum, and the u that attains it."""
         counts, _, background, variance = self.sums
-        t = np.log1p(a)
-        photons = (counts - variance * t) / (1 + a) - background
+        s = np.log1p((1 - self.skew) * a) / (1 - self.skew)  # where phi(t) = a: see excess.py
+        t = -np.expm1(-self.skew * s) / self.skew if self.skew else s
+        photons = (counts - variance * t) * np.exp(-s) - background
         free = t * (counts - variance * t / 2) - a * background
         return np.where(photons > 0, free, self.at_zero) - self.least, np.maximum(photons, 0)
 
@@ -60,9 +62,9 @@ class _Tilted:
 class Contrast:
     """Many centres, each with its surroundings."""
 
-    def __init__(self, centre: Sums, around: Sums):
-        self.centre, self.around = _Tilted(centre), _Tilted(around)
-        self.ratio = centre.exposure / around.exposure
+    def __init__(self, centre: Sums, around: Sums, skew: float = 0.0):
+        self.centre, self.around = _Tilted(centre, skew), _Tilted(around, skew)
+        self.ratio, self.reach = centre.exposure / around.exposure, 1 / (1 - skew)
 
     def significance(self) -> np.ndarray:
         """sqrt(2 D) at the best fit that has no excess."""
@@ -82,7 +84,7 @@ class Contrast:
         """w and G(w) where `go_on(w, G, G')` turns false, between 0 and `end`."""
         logit, step = np.zeros_like(end), _LARGEST_LOGIT
         for _ in range(_HALVINGS):
-            w = end / (1 + np.exp(-logit))
+            w = self.reach * end / (1 + np.exp(-logit))
             (inner, photons), (outer, others) = self.centre(w), self.around(-self.ratio * w)
             step /= 2
             onwards = go_on(w, inner + outer, photons - self.ratio * others)

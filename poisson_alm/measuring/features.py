@@ -24,7 +24,7 @@ def plane_features(
         return []
     squares, significance = one_for_each_thing(search, squares, significance)
     centre, around = search.sums(squares)
-    contrast = Contrast(centre, around)
+    contrast = Contrast(centre, around, observation.skew)
     significance = np.maximum(significance, contrast.significance())
     low = contrast.bound(search.threshold(squares), upper=False)
     high = contrast.bound(search.threshold(squares, upper=True), upper=True)
@@ -33,6 +33,7 @@ def plane_features(
     boxes = np.column_stack([squares.top, squares.left, side]).tolist()
     y, x, pixels = _centroids(observation, boxes, around.signal / around.exposure)
     fluxes = np.array([excess(centre, around), low, high]) * pixels / centre.exposure
+    fluxes *= observation.excess_noise**2
     columns = [y, x, side.astype(np.float64), *fluxes, significance, pixels]
     columns += [squares.top, squares.left, search.ring_width(squares)]
     order = np.argsort(-significance, kind="stable")

@@ -1,10 +1,13 @@
 """The flux in each label of a label image."""
 
 import numpy as np
+import torch
+from scipy.special import ndtri
 
 from ..detector.arrays import Array, Index, numeric
 from ..errors import InputError
 from ..multiscale import Observation
+from ..multiscale.divergence import bound
 from .exact import exact_interval
 from .rows import Row
 from .sums import Sums, planes_of
@@ -53,9 +56,18 @@ class LabelPlane:
         )
         pixels = self.area if inside[1] is None else self._summed(inside[1] > 0)
         net = sums.counts - sums.background
-        ends = np.array(exact_interval(sums.counts, sums.variance, alpha)) - sums.background
-        significance = np.copysign(np.sqrt(2 * sums.against_background()), net)
-        figures = np.array([net, *ends, significance])
+        if skew := observation.skew:  # the likelihood-ratio interval, widened by half a photon
+            counts, variance = torch.from_numpy(sums.counts), torch.from_numpy(sums.variance)
+            radius, half = ndtri(alpha / 2) ** 2 / 2, (1 - skew) / 2
+            ends = [
+                bound(counts + sign * half, radius, sign > 0, variance + 1e-9, skew).numpy()
+                for sign in (-1, 1)
+            ]
+        else:
+            ends = list(exact_interval(sums.counts, sums.variance, alpha))
+        significance = np.copysign(np.sqrt(2 * sums.against_background(skew)), net)
+        figures = np.array([net, *(end - sums.background for end in ends), significance])
+        figures[:3] *= observation.excess_noise**2
         if inside[1] is not None:
             figures[:3] *= pixels / np.where(pixels > 0, sums.exposure, 1)
             figures[:, pixels == 0] = np.nan

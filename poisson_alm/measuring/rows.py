@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from ..detector import NoiseCheck
+
 
 @dataclass(frozen=True, slots=True)
 class Row:
@@ -50,9 +52,14 @@ class Measurement:
         alpha: the chance that the promise fails: `constraints.alpha`.
         simultaneous: whether that chance is for all rows at once, as it always is for features,
             or for each row on its own.
+        noise_check: as a result's.
+        confident: whether the promise is made. It is not if the noise model is estimated or in
+            doubt; the rows are then approximate.
     """
 
     rows: list[Row] = field(repr=False)
     alpha: float
     simultaneous: bool
     notes: tuple[str, ...] = ()
+    noise_check: NoiseCheck = NoiseCheck.UNKNOWN
+    confident: bool = True

@@ -64,7 +64,9 @@ class Search:
         return np.concatenate(in_threads(lambda piece: work(self, squares.take(piece)), pieces))
 
     def significance(self, squares: Squares) -> np.ndarray:
-        return self.in_pieces(lambda _, some: Contrast(*self.sums(some)).significance(), squares)
+        return self.in_pieces(
+            lambda _, some: Contrast(*self.sums(some), self.tables.skew).significance(), squares
+        )
 
     def threshold(self, squares: Squares, upper: bool = False) -> np.ndarray:
         thresholds = self.ladder.upper_thresholds if upper else self.ladder.thresholds

@@ -95,7 +95,7 @@ class Tables:
     """Sums over boxes, which may reach beyond the image, from an observation's tables."""
 
     def __init__(self, observation: Observation):
-        self.size = tuple(observation.counts.shape)
+        self.size, self.skew = tuple(observation.counts.shape), observation.skew
         tables = [observation.table] + [
             None if plane is None else summed_area_table(plane)
             for plane in planes_of(observation)[1:]

@@ -29,11 +29,13 @@ class Sums(NamedTuple):
         """The most likely count of the image's own photons."""
         return np.maximum(self.counts - self.background, 0)
 
-    def against_background(self) -> np.ndarray:
+    def against_background(self, skew: float = 0.0) -> np.ndarray:
         """The divergence of the counts from the background alone."""
         parts = np.broadcast_arrays(self.counts, self.background, self.variance)
         counts, background, variance = (torch.from_numpy(part.copy()) for part in parts)
-        return divergence(counts, background, variance if self.variance.any() else None).numpy()
+        return divergence(
+            counts, background, variance if self.variance.any() else None, skew
+        ).numpy()
 
 
 def planes_of(observation: Observation) -> list[torch.Tensor | None]:

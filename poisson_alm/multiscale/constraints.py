@@ -38,6 +38,7 @@ class MultiscaleConstraints(nn.Module):
     exposure: Tensor | None
     background: Tensor | None
     variance: Tensor | None
+    skew = 0.0  # for pickles from earlier releases
 
     def __init__(
         self,
@@ -57,7 +58,7 @@ class MultiscaleConstraints(nn.Module):
                 f"the regions are for {regions.size} pixels "
                 f"and the counts have {tuple(observation.counts.shape)}"
             )
-        self.form = form
+        self.form, self.skew = form, observation.skew
         self.quantile = calibrated_quantile(regions, alpha) if quantile is None else quantile
         self.radii = regions.thresholds(self.quantile) ** 2 / (2 * regions.pixels)
         self.layers = nn.ModuleList(BoxAverage(footprint) for footprint in regions.footprints)
@@ -66,7 +67,11 @@ class MultiscaleConstraints(nn.Module):
         for footprint, radius in zip(regions.footprints, self.radii.tolist(), strict=True):
             sums, variance = observation.sums(BoxAverage(footprint).sums)
             pixels = footprint.pixels
-            parts = interval(sums, radius * pixels, variance)[::-1] if form == "affine" else (sums,)
+            parts = (
+                interval(sums, radius * pixels, variance, self.skew)[::-1]
+                if form == "affine"
+                else (sums,)
+            )
             references += [part.flatten() / pixels for part in parts]
             if form == "kl" and variance is not None:
                 variances.append(variance.flatten() / pixels)
@@ -104,7 +109,7 @@ class MultiscaleConstraints(nn.Module):
         reference = self.reference[self.span(scale)]
         if self.form == "kl":
             variance = None if self.variance is None else self.variance[self.span(scale)]
-            return divergence(reference, means, variance) - self.radii[scale]
+            return divergence(reference, means, variance, self.skew) - self.radii[scale]
         upper, lower = reference.view(2, -1)
         return torch.cat([means - upper, lower - means])
 

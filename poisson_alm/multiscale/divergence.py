@@ -1,35 +1,44 @@
 """How far counts lie from their expectation, and the interval that a bound on that allows.
 
 `variance` is the read noise's, summed over the same pixels as the counts. Where it is None or 0
-this is the paper's Kullback-Leibler divergence; elsewhere it is `cramer.transform`.
+this is the paper's Kullback-Leibler divergence; elsewhere it is `cramer.transform`, or with a
+multiplying detector's `skew`, `excess.transform`.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
 
-from . import cramer
+from . import cramer, excess
 
 
-def divergence(observed: Tensor, expected: Tensor, variance: Tensor | None = None) -> Tensor:
+def divergence(
+    observed: Tensor, expected: Tensor, variance: Tensor | None = None, skew: float = 0.0
+) -> Tensor:
     """T_B^2 / 2, for these sums."""
-    return _by_noise(_kullback_leibler, cramer.transform, observed, expected, variance)
+    noisy = partial(excess.transform, skew=skew) if skew else cramer.transform
+    return _by_noise(_kullback_leibler, noisy, observed, expected, variance)
 
 
 def bound(
-    observed: Tensor, radius: Tensor | float, upper: Tensor | bool, variance: Tensor | None = None
+    observed: Tensor,
+    radius: Tensor | float,
+    upper: Tensor | bool,
+    variance: Tensor | None = None,
+    skew: float = 0.0,
 ) -> Tensor:
     """The m above z (where `upper`) or below it whose divergence is `radius`."""
     if variance is None:
         return _poisson_bound(observed, radius, upper)
     if isinstance(upper, Tensor):
-        low, high = interval(observed, radius, variance)
+        low, high = interval(observed, radius, variance, skew)
         return torch.where(upper, high, low)
+    noisy = cramer.upper_bound if upper else cramer.lower_bound
     return _by_noise(
         lambda z, r: _poisson_bound(z, r, upper),
-        cramer.upper_bound if upper else cramer.lower_bound,
+        partial(excess.bound, upper=upper, skew=skew) if skew else noisy,
         observed,
         torch.as_tensor(radius, dtype=observed.dtype, device=observed.device),
         variance,
@@ -37,7 +46,7 @@ def bound(
 
 
 def interval(
-    observed: Tensor, radius: Tensor | float, variance: Tensor | None = None
+    observed: Tensor, radius: Tensor | float, variance: Tensor | None = None, skew: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """(lo, hi) such that the divergence is at most `radius` exactly when lo <= m <= hi."""
     if variance is None and isinstance(radius, float) and observed.numel() > 256:
@@ -47,7 +56,8 @@ def interval(
             low, high = _whole_intervals(size, radius, observed.dtype, observed.device)
             index = observed.long()
             return low.take(index), high.take(index)
-    return bound(observed, radius, False, variance), bound(observed, radius, True, variance)
+    low, high = (bound(observed, radius, upper, variance, skew) for upper in (False, True))
+    return low, high
 
 
 @lru_cache(maxsize=2)
@@ -82,12 +92,12 @@ def _kullback_leibler(observed: Tensor, expected: Tensor) -> Tensor:
     z, m = torch.broadcast_tensors(observed, expected)
     regular = (z > 0) & (m > 0)
     safe_z, safe_m = torch.where(regular, z, 1.0), torch.where(regular, m, 1.0)
-    excess = (safe_m - safe_z) / safe_z
+    surplus = (safe_m - safe_z) / safe_z
     # log1p keeps the digits near m = z, and log those near m = 0.
-    near = excess > -0.5
-    logarithm = torch.where(near, excess.clamp(min=-0.5).log1p(), (safe_m / safe_z).log())
+    near = surplus > -0.5
+    logarithm = torch.where(near, surplus.clamp(min=-0.5).log1p(), (safe_m / safe_z).log())
     boundary = torch.where((z == 0) & (m >= 0), m, torch.inf)
-    return torch.where(regular, safe_z * (excess - logarithm), boundary)
+    return torch.where(regular, safe_z * (surplus - logarithm), boundary)
 
 
 def _poisson_bound(observed: Tensor, radius: Tensor | float, upper: Tensor | bool) -> Tensor:

@@ -114,7 +114,7 @@ def _failing_at_least(
     if regions.scales[0] > 1:
         return 0
     least = observation.least_expected
-    half_square = divergence(observation.counts, least, observation.read_variance)
+    half_square = divergence(observation.counts, least, observation.read_variance, observation.skew)
     return int((pixels & (2 * half_square > thresholds[0] ** 2)).sum())
 
 
@@ -128,7 +128,7 @@ def _measured(found: Tensor, expected: Tensor, rows: WorkingSet) -> tuple[np.nda
         sums += rows.sums(wild).clamp(min=0) * (rows.sums((wild > 0).double()) > 0)
     positive = sums.clamp(min=_SMALLEST_EXPECTED)
     sums = positive if rows.variance is None else torch.where(rows.variance > 0, sums, positive)
-    significance = (2 * divergence(rows.counts, sums, rows.variance)).sqrt()
+    significance = (2 * divergence(rows.counts, sums, rows.variance, rows.observation.skew)).sqrt()
     return tuple(column.cpu().numpy() for column in (rows.rows, rows.counts, significance))
 
 

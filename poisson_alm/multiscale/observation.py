@@ -2,14 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .layers import summed_area_table
+
+_PLANES = ("read_variance", "counts", "exposure", "background", "floor")
+LEAST_READ_VARIANCE = 1e-6  # the statistic with excess noise is written for one above 0
+
+
+def skew_of(excess_noise: float) -> float:
+    """The k of `excess.py`. Below a thousandth the tails are Poisson's."""
+    skew = 1 - excess_noise**-2
+    return skew if skew > 1e-3 else 0.0
 
 
 def expected_counts(image: Tensor, exposure: Tensor | None, background: Tensor | None) -> Tensor:
@@ -48,15 +58,21 @@ class Observation:
         exposure: (H, W), or None for 1.
         background: (H, W) in counts, or None for 0.
         read_variance: (H, W) in counts squared, or None for 0.
+        excess_noise: the factor F of a multiplying detector. All counts are then in units of F^2
+            photons, in which their variance equals their mean.
+        floor: (H, W), the least counts that each pixel may expect, or None. It is how a saturated
+            pixel is a lower bound.
     """
 
     counts: Tensor
     exposure: Tensor | None = None
     background: Tensor | None = None
     read_variance: Tensor | None = None
+    excess_noise: float = 1.0
+    floor: Tensor | None = None
 
     def __post_init__(self) -> None:
-        for name in ("read_variance", "counts", "exposure", "background"):
+        for name in _PLANES:
             plane = getattr(self, name)
             if plane is None:
                 continue
@@ -69,8 +85,17 @@ class Observation:
             if not bool((plane.isfinite() & allowed).all()):
                 raise ValueError(f"{name} must be finite and non-negative")
             object.__setattr__(self, name, plane)
-        if self.read_variance is not None and not bool(self.read_variance.any()):
-            object.__setattr__(self, "read_variance", None)
+        variance = self.read_variance
+        if self.skew:
+            variance = torch.zeros_like(self.counts) if variance is None else variance
+            seen = 1 if self.exposure is None else self.exposure > 0
+            variance = variance.clamp(min=LEAST_READ_VARIANCE) * seen
+        known = variance is not None and bool(variance.any())
+        object.__setattr__(self, "read_variance", variance if known else None)
+
+    @property
+    def skew(self) -> float:
+        return skew_of(self.excess_noise)
 
     @cached_property
     def count_tables(self) -> Tensor:
@@ -104,7 +129,8 @@ class Observation:
         """
         if self.read_variance is None:
             return self.counts.new_zeros(())
-        return torch.minimum(0.0 - self.read_variance, self.counts)
+        least = torch.minimum(0.0 - self.read_variance, self.counts)
+        return least if self.floor is None else self.floor.where(self.floor > 0, least)
 
     @cached_property
     def mean_exposure(self) -> float:
@@ -141,18 +167,16 @@ class Observation:
             return signal
         return torch.where(self.exposure > 0, signal / self.exposure, missing)
 
+    def mapped(self, change: Callable[[str, Tensor], Tensor]) -> "Observation":
+        """With `change(name, plane)` in the place of each plane that it has."""
+        changed: Any = {n: change(n, p) for n in _PLANES if (p := getattr(self, n)) is not None}
+        return replace(self, **changed)
+
     def cropped(self, window: tuple[slice, ...]) -> "Observation":
-        maps = (self.exposure, self.background, self.read_variance)
-        return Observation(self.counts[window], *(m if m is None else m[window] for m in maps))
+        return self.mapped(lambda _, plane: plane[window])
 
     def padded(self, width: int) -> "Observation":
         """With a border that was exposed and caught nothing: the paper's zero padding."""
         if width == 0:
             return self
-        border = (width,) * 4
-        return Observation(
-            F.pad(self.counts, border),
-            None if self.exposure is None else F.pad(self.exposure, border, value=1.0),
-            None if self.background is None else F.pad(self.background, border),
-            None if self.read_variance is None else F.pad(self.read_variance, border),
-        )
+        return self.mapped(lambda name, plane: F.pad(plane, (width,) * 4, value=name == "exposure"))

@@ -5,7 +5,8 @@ neighbourhood: a cell of positions, about a quarter of a region wide, for each g
 scales. So its output grows with the pixels at most.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -100,6 +101,7 @@ def scan(
         thresholds,
         order,
         group_starts,
+        observation.skew,
         float(level),
         sign,
     )
@@ -128,7 +130,9 @@ def _scan_torch(
         for k in order[group_starts[group] : group_starts[group + 1]]:
             layer = BoxAverage(regions.footprints[k])
             z, v = observation.sums(layer.sums)
-            m, failed, ratio = _test_scale(layer, z, v, table, expected, thresholds[k] ** 2 / 2)
+            tested = partial(divergence, z, variance=v, skew=observation.skew)
+            m, ratio = _test_scale(layer, tested, v, table, expected, thresholds[k] ** 2 / 2)
+            failed = ratio > 1
             side = (m - z).sign()
             wanted = side * sign >= 0
             violated += int((failed & wanted).sum())
@@ -145,19 +149,23 @@ def _scan_torch(
 
 
 def _test_scale(
-    layer: BoxAverage, z: Tensor, v: Tensor | None, table: Tensor, expected: Tensor, radius: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The sums m, the verdicts, and the divergence / radius for one scale."""
+    layer: BoxAverage,
+    tested: Callable[[Tensor], Tensor],
+    v: Tensor | None,
+    table: Tensor,
+    expected: Tensor,
+    radius: float,
+) -> tuple[Tensor, Tensor]:
+    """The sums m, and the divergence / radius for one scale."""
     footprint = layer.footprint
     error = rounding_error(table, expected) * len(footprint.boxes)
-    least = z.new_zeros(()) if v is None else torch.where(v > 0, -torch.inf, 0.0)
+    least = table.new_zeros(()) if v is None else torch.where(v > 0, -torch.inf, 0.0)
     m = layer.sums(table).clamp_(min=least)
     low, high = (m - error).clamp(min=least), m + error
-    unsure = (divergence(z, low, v) > radius) != (divergence(z, high, v) > radius)
+    unsure = (tested(low) > radius) != (tested(high) > radius)
     patches = expected.unfold(0, footprint.height, 1).unfold(1, footprint.width, 1)
     mask = torch.from_numpy(footprint.mask()).to(expected)
     for chunk in unsure.nonzero().split(1024):
         top, left = chunk.T
         m[top, left] = (patches[top, left] * mask).sum((1, 2))
-    ratio = divergence(z, m, v) / radius
-    return m, ratio > 1, ratio.clamp(max=1e30)
+    return m, (tested(m) / radius).clamp(max=1e30)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._kernels import finite_helper, helper, lean_kernel
 from .cramer import transform_and_slope
+from .excess import scalar_transform
 from .table_kernels import region_sum, row_sums
 
 
@@ -114,8 +115,41 @@ def _screen_noisy(
     return found
 
 
+@finite_helper
+def _screen_excess(
+    z: np.ndarray,
+    m: np.ndarray,
+    v: np.ndarray,
+    count: int,
+    limit: float,
+    error: float,
+    sign: int,
+    skew: float,
+    suspect: np.ndarray,
+) -> bool:
+    """`_screen_noisy` with excess noise.
+
+    2 I <= (z - m)^2 / (v + w), where w = m for z >= m >= 0, and w = max(z, 0)^2 / m below. There
+    also 2 I <= 2 m / (1 - skew) + min(z, 0)^2 / v.
+    """
+    found = False
+    for x in range(count):
+        y, mean, variance = z[x], m[x], v[x]
+        distance, least = abs(y - mean) + error, max(min(y, mean - error), 0.0)
+        light = least if y >= mean else least * least / max(mean + error, 1e-300)
+        flag = (distance * distance > limit * (variance + light)) & ((mean - y) * sign >= 0)
+        below = min(y, 0.0)
+        room = (limit - 2 * (mean + error) / (1 - skew)) * variance
+        flag &= (y >= mean) | (mean < -error) | (below * below >= room)
+        suspect[x] = flag
+        found |= flag
+    return found
+
+
 @helper
-def _noisy_statistic(z: float, m: float, v: float) -> float:
+def _noisy_statistic(z: float, m: float, v: float, skew: float) -> float:
+    if skew > 0 and v > 0:
+        return min(2 * scalar_transform(z, m, v, skew), 1e30)
     return min(2 * transform_and_slope(z, m, v)[0], 1e30) if v > 0 else _statistic(z, m)
 
 
@@ -186,12 +220,13 @@ def _scan_band(
     thresholds: np.ndarray,
     order: np.ndarray,
     group_starts: np.ndarray,
+    skew: float,
     level: float,
     sign: int,
 ) -> int:
     """Numba compiles the branches on `variance_tables` away, so plain counts pay nothing."""
     width, z, m, v = expected.shape[1], sums[0], sums[1], sums[2]
-    violated = 0
+    violated, tail = 0, 1 / 3 if skew == 0 else 2.0  # the scale of Bernstein's bound
     for group in range(len(cells)):
         shift_y, shift_x = cells[group, 0], cells[group, 1]
         for place in range(group_starts[group], group_starts[group + 1]):
@@ -219,7 +254,12 @@ def _scan_band(
                     flagged = _screen(z, m, count, reported, error, sign, suspect)
                 else:
                     row_sums(variance_tables[0], boxes, y, count, v, 0.0)
-                    flagged = _screen_noisy(z, m, v, count, reported, error, sign, suspect)
+                    if skew > 0:
+                        flagged = _screen_excess(
+                            z, m, v, count, reported, error, sign, skew, suspect
+                        )
+                    else:
+                        flagged = _screen_noisy(z, m, v, count, reported, error, sign, suspect)
                 if not flagged:
                     continue
                 row = cell_starts[group] + ((y - first) >> shift_y) * ((width >> shift_x) + 1)
@@ -239,13 +279,13 @@ def _scan_band(
                                     value = _statistic(z[x], _direct_sum(expected, boxes, y, x))
                         else:
                             noise = region_sum(variance_tables, boxes, y, x)
-                            spread = noise + max(m[x], 0.0) + max(z[x] - m[x], 0.0) / 3
+                            spread = noise + max(m[x], 0.0) + max(z[x] - m[x], 0.0) * tail
                             value = gap * gap / (spread + 2 * error + 1e-300)
                             if value <= limit:
-                                value = _noisy_statistic(z[x], m[x], noise)
+                                value = _noisy_statistic(z[x], m[x], noise, skew)
                                 if _in_doubt(z[x], m[x], value - limit, error):
                                     exact = _direct_sum(expected, boxes, y, x)
-                                    value = _noisy_statistic(z[x], exact, noise)
+                                    value = _noisy_statistic(z[x], exact, noise, skew)
                         violated += value > limit
                         cell = row + (x >> shift_x)
                         if value > reported and value > best[cell] * limit:

@@ -51,9 +51,8 @@ class StochasticLoss(AugmentedLagrangianLoss):
         drawn = torch.randperm(len(self.inequalities.layers), generator=generator)
         scales = sorted(drawn[: self.sampled_scales + iteration].tolist())
         terms = (self.inequalities, x, multipliers.inequality, penalty, scales)
-        gradient = (
-            fused_gradient(*terms, self._scratch) if has_kernels(x) else layer_gradient(*terms)
-        )
+        fused = has_kernels(x) and not (self.inequalities.skew and self.inequalities.form == "kl")
+        gradient = fused_gradient(*terms, self._scratch) if fused else layer_gradient(*terms)
         known = getattr(self.objective, "gradient", None)  # a closed form saves the backward pass
         return (known(x) if known else value_and_gradient(self.objective, x)[1]) + gradient.to(x)
 

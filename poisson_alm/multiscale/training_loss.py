@@ -10,10 +10,19 @@ from .._kernels import has_float64
 from .calibration import calibrated_quantile
 from .divergence import divergence
 from .layers import BoxAverage, summed_area_table
+from .observation import LEAST_READ_VARIANCE, skew_of
 from .regions import RegionSystem
 
 _LINEAR_BELOW = 0.02  # of a region's counts: T_B goes on along its tangent, not up to infinity
-_NEUTRAL = {"gain": 1, "offset": 0, "read_noise": 0, "exposure": 1, "background": 0, "mask": 0}
+_NEUTRAL = {
+    "excess_noise": 1,
+    "gain": 1,
+    "offset": 0,
+    "read_noise": 0,
+    "exposure": 1,
+    "background": 0,
+    "mask": 0,
+}
 
 
 class MultiscaleLoss(nn.Module):
@@ -28,9 +37,8 @@ class MultiscaleLoss(nn.Module):
         shape: "square", "rectangle", "disc" or "ellipse".
         quantile: q; calibrated for `alpha` and the images' size if None.
         reduction: "mean" or "sum" over the images, or "none" for a value for each.
-        detector: `gain`, `offset`, `read_noise`, `exposure`, `background` and `mask`, as for
-            `denoise`. Each is a number or an array that broadcasts to the counts. The loss
-            estimates none of them.
+        detector: `gain`, `offset`, `read_noise`, `excess_noise`, `exposure`, `background` and
+            `mask`, as for `denoise`, but never files. The loss estimates none of them.
     """
 
     reduction, detector = "mean", dict[str, Any]()  # for pickles from earlier releases
@@ -63,13 +71,16 @@ class MultiscaleLoss(nn.Module):
             )
         device = prediction.device if has_float64(prediction.device) else torch.device("cpu")
         given = _NEUTRAL | self.detector | _checked(detector)
+        factor = float(given.pop("excess_noise"))
         predicted, values, gain, offset, read_noise, exposure, background, mask = (
             (x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64))
             .to(device)
             .double()
             for x in (prediction, counts, *given.values())
         )
+        gain, background, skew = gain * factor**2, background / factor**2, skew_of(factor)
         photons, variance = (values - offset) / gain, (read_noise / gain).square()
+        variance = variance.clamp(min=LEAST_READ_VARIANCE if skew else 0.0)
         present = (
             (photons + variance + exposure + background).isfinite() & (mask == 0) & (exposure > 0)
         )
@@ -81,11 +92,13 @@ class MultiscaleLoss(nn.Module):
         expected, below = image.where(image >= 0, 0.0) + seen(background), (-image).relu()
         photons = seen(photons.where(variance > 0, photons.relu()))
         noisy = seen(variance) if variance.any() else None
-        losses = self._excess(photons, expected, noisy) + (below * (below + 2)).mean((-2, -1))
+        losses = self._excess(photons, expected, noisy, skew) + (below * (below + 2)).mean((-2, -1))
         reduced = losses if self.reduction == "none" else getattr(losses, self.reduction)()
         return reduced.to(prediction.dtype).to(prediction.device)
 
-    def _excess(self, photons: Tensor, expected: Tensor, variance: Tensor | None) -> Tensor:
+    def _excess(
+        self, photons: Tensor, expected: Tensor, variance: Tensor | None, skew: float
+    ) -> Tensor:
         regions, quantile = RegionSystem(photons.shape[-2:], self.scales, self.shape), self.quantile
         if quantile is None:
             quantile = calibrated_quantile(regions, self.alpha)
@@ -98,7 +111,7 @@ class MultiscaleLoss(nn.Module):
             )  # less is the table's rounding
             z = z.relu() if v is None else z.where(v > 0, z.relu())
             knee = torch.maximum(m, _LINEAR_BELOW * z.relu() + 1e-9)
-            statistic = (2 * divergence(z, knee, v)).clamp(min=1e-30).sqrt()
+            statistic = (2 * divergence(z, knee, v, skew)).clamp(min=1e-30).sqrt()
             slope = (1 / _LINEAR_BELOW - 1) / statistic.detach().clamp(min=1)
             statistic = statistic + slope * (knee - m) * (z > 0)
             terms.append((statistic - limit).relu().square().mean((-2, -1)))

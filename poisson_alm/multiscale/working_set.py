@@ -151,7 +151,9 @@ class WorkingSet(nn.Module):
         radius = lookup(self.thresholds**2 / 2, scale[new])
         if len(new):
             variance = None if self.variance is None else self.variance[new]
-            self.bound[new] = bound(self.counts[new], radius, sign[new] > 0, variance)
+            self.bound[new] = bound(
+                self.counts[new], radius, sign[new] > 0, variance, self.observation.skew
+            )
         self.width = (self.bound - self.counts).abs()
         self.margin = torch.zeros_like(self.width)
 

@@ -11,7 +11,7 @@ import torch
 from .._kernels import lending_threads
 from .._progress import Progress, tracking
 from ..config import ConfigLike, Settings
-from ..detector import Reading, arrays, candidate_image
+from ..detector import NoiseCheck, Reading, arrays, candidate_image
 from ..detector.arrays import Array, Index
 from ..errors import InputError
 from ..multiscale import RegionSystem, calibrated_quantile
@@ -42,6 +42,7 @@ class AuditReport(Generic[Pixels]):
         passed: one verdict for all planes, which a true stack gets with probability about
             1 - alpha. Its tests allow for the number of planes, so it may hold although some
             plane is not `consistent`. For one plane the two are the same.
+        noise_check: as a result's. If it failed, neither verdict means anything.
     """
 
     consistent: bool | PerPlane
@@ -52,6 +53,7 @@ class AuditReport(Generic[Pixels]):
     map: Pixels = field(repr=False)
     notes: tuple[str, ...] = ()
     passed: bool = field(kw_only=True)
+    noise_check: NoiseCheck = field(default=NoiseCheck.UNKNOWN, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the map, for JSON."""
@@ -129,6 +131,7 @@ def audit_planes(
     _, quantile, guaranteed = task.calibration
     return AuditReport(
         passed=passed,
+        noise_check=source.noise_check,
         consistent=per_plane({at: not count for at, count in violated.items()}, leading, True),
         violated=per_plane(violated, leading, 0),
         quantile=per_plane({(): quantile}, leading, quantile),
@@ -163,7 +166,7 @@ class Auditor:
             # The regions inside the image have the thresholds that they have in the padded one.
             fits = (padded.extents <= size).all(axis=1)
             findings = examine(
-                reading.observation,
+                reading.tested,
                 candidate_image(reading, candidate),
                 RegionSystem(size, padded.scales, padded.shape),
                 padded.thresholds(quantile + self.allowance)[fits],
@@ -172,9 +175,10 @@ class Auditor:
                 most=self.most,
             )
         if findings.negative:
+            below = "" if reading.saturated is None else ", or far less than a saturated one,"
             reading.notes.add(
                 Topic.CANDIDATE_SIGN,
-                f"the candidate expects a negative count at {findings.negative:,} pixels, each of "
-                "which fails: clip it at zero, or repair it",
+                f"the candidate expects a negative count{below} at {findings.negative:,} pixels, "
+                "each of which fails: clip it at zero, or repair it",
             )
         return [(findings, not bool(reading.missing.all()))]

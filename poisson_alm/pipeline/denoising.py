@@ -63,6 +63,7 @@ def denoise(
         progress: called often with the planes done, as a float, and their total. An exception that
             it raises cancels the run.
         gain, offset, read_noise: in stored units. Those that are left out are estimated.
+        excess_noise, hot_pixels, stripes, saturation: the `detector` keys of these names.
         exposure: zero marks a missing pixel.
         background: in photons.
         mask: true or non-zero marks a missing pixel.
@@ -162,13 +163,14 @@ class Denoiser:
                 with lending_threads():
                     objective = Distance(candidate_image(reading, candidate))
             problem = Problem(
-                reading.observation,
+                reading.tested,
                 self.config,
                 storage=reading.storage,
                 objective=objective,
                 weighted=self.weighted,
                 estimate=proposed,
                 linked=linked,
+                inferred=reading.is_inferred or self.config.detector.gain == "auto",
                 callbacks=self.callbacks,
                 checkpoint=path and path.with_stem("-".join(map(str, (path.stem, *reading.index)))),
             )
@@ -189,6 +191,7 @@ class Denoiser:
             quantile=problem.calibration.quantile,
             guaranteed=problem.calibration.guaranteed,
             history=outcome.history,
+            noise_check=reading.model.check,
             **reading.camera,
         )
 
@@ -224,7 +227,9 @@ def _gathered(source: PlaneSource, planes: Iterable[Any], progress: Progress | N
         for name, blank in _PER_PLANE.items()
     }
     image = arrays.like(source.layout.restored(image).contiguous(), source.array)
-    return Result(image=image, notes=warn(source.notes, 3), **columns)
+    return Result(
+        image=image, notes=warn(source.notes, 3), noise_check=source.noise_check, **columns
+    )
 
 
 @torch.no_grad()

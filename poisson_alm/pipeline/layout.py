@@ -102,7 +102,7 @@ def _named_axis(along: str | int, header: Header) -> int | None:
     if along == "none" or not long:
         return None
     if along == "auto":
-        for kinds in ("Z", "T", "EHQ"):
+        for kinds in (header.metadata.get("along", ""), "Z", "T", "EHQ"):
             if len(found := [axis for axis in long if letters[axis] in kinds]) == 1:
                 return found[0]
         return None

@@ -7,6 +7,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -17,7 +18,7 @@ from torch import Tensor
 from .._kernels import lending_threads
 from .._progress import steps
 from ..alm.trainer import own_mode
-from ..detector import Detector, Reading
+from ..detector import Detector, NoiseModel, Reading
 from ..detector.arrays import Array, Index
 from ..errors import InputError
 from ..io.source import lanes
@@ -60,7 +61,7 @@ class Chunk(NamedTuple):
     wanted: range
     companion: Any
 
-    def process(self) -> list[tuple[Any, Notes]]:
+    def process(self) -> list[tuple[Any, Notes, NoiseModel]]:
         values, readings = self.planes[0][1], []
         device = values.device.type if isinstance(values, Tensor) else "cpu"
         with own_mode(), torch.autocast(device, enabled=False):
@@ -68,7 +69,8 @@ class Chunk(NamedTuple):
                 with naming_plane(index), lending_threads():
                     readings.append(self.detector.read(index, values, self.dtype))
             outcomes = self.task(readings, self.wanted, self.companion)
-        return [(o, readings[at].notes) for o, at in zip(outcomes, self.wanted, strict=True)]
+        solved = zip(outcomes, (readings[place] for place in self.wanted), strict=True)
+        return [(outcome, r.notes, replace(r.model, fit=None)) for outcome, r in solved]
 
 
 class Workers(NamedTuple):
@@ -129,10 +131,13 @@ def run(
             )
             started.append((chunk, None if layout.is_alpha(indices[0]) else start(chunk.process)))
         chunk, finish = started.popleft()
-        outcomes = finish() if finish else [(None, Notes())] * len(chunk.wanted)
+        outcomes = finish() if finish else []
         for place in chunk.wanted:
-            (index, values), (outcome, notes) = chunk.planes[place], outcomes.pop(0)
-            source.notes.extend(notes, f"plane {list(index)}" if index else "")
+            (index, values), outcome = chunk.planes[place], None
+            if outcomes:
+                outcome, notes, model = outcomes.pop(0)
+                source.notes.extend(notes, f"plane {list(index)}" if index else "")
+                source.models.add(model)
             yield index, values, outcome
 
 

@@ -20,6 +20,10 @@ from .result import warn
 from .source import PlaneSource
 
 NO_LABELS = "the labels are 0 everywhere, so there is nothing to measure"
+_NO_CONFIDENCE = (
+    "the noise model is estimated or in doubt, so the rows are approximate and no confidence is "
+    "stated. For exact ones, set detector.gain, detector.offset and detector.read_noise"
+)
 
 
 def measure(
@@ -57,7 +61,8 @@ def measure(
     if labels is not None and not rows:
         source.notes.add(Topic.LABELS, NO_LABELS)
     alpha, at_once = source.config.constraints.alpha, simultaneous or labels is None
-    return Measurement(rows, alpha, at_once, warn(source.notes))
+    confident = all(model.is_trusted for model in source.models)
+    return Measurement(rows, alpha, at_once, warn(source.notes), source.noise_check, confident)
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,8 @@ class Measurer:
 
     def __call__(self, readings: list[Reading], wanted: range, labels: Any) -> list[list[Row]]:
         [reading] = readings
+        if not reading.model.is_trusted:
+            reading.notes.add(Topic.CONFIDENCE, _NO_CONFIDENCE, "")
         with lending_threads(), naming_plane(reading.index):
             if labels is None:
                 return [

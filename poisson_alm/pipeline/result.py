@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..alm import Status
+from ..detector import NoiseCheck
 from ..errors import PoissonWarning
 from ..notes import for_python
 
@@ -37,6 +38,8 @@ class Result(Generic[Pixels]):
         gain, offset, read_noise: the detector, as given or as estimated; of a map, its mean.
         history: one dict for each outer iteration.
         notes: the text of each warning.
+        noise_check: whether the data agree with that detector: "passed", "failed" or "unknown". A
+            stack has one, the worst of its planes'. If it failed, the certificate means nothing.
     """
 
     image: Pixels = field(repr=False)
@@ -52,6 +55,7 @@ class Result(Generic[Pixels]):
     read_noise: float | PerPlane
     history: list[dict[str, float]] | PerPlane = field(repr=False)
     notes: tuple[str, ...] = ()
+    noise_check: NoiseCheck = NoiseCheck.UNKNOWN
 
 
 def per_plane(values: Mapping[tuple[int, ...], Any], leading: Sequence[int], blank: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ..config import MAP_NAMES, Config, ConfigLike, with_settings
-from ..detector import Detector, arrays, check_same_shape
+from ..detector import Detector, NoiseCheck, NoiseModel, arrays, check_same_shape
 from ..detector.arrays import Array, Index
 from ..detector.maps import Maps
 from ..io import Image, Source
@@ -30,6 +30,7 @@ class PlaneSource:
         maps: the exposure, background and mask that were given as keywords.
         array: all the planes, unless they come from a file.
         notes: gathers what the user should hear of them.
+        models: gathers their noise models.
     """
 
     config: Config
@@ -39,6 +40,7 @@ class PlaneSource:
     maps: Mapping[str, Any] = field(default_factory=dict)
     array: Any = None
     notes: Notes = field(default_factory=Notes)
+    models: set[NoiseModel] = field(default_factory=set)
 
     @classmethod
     def of_array(
@@ -81,6 +83,14 @@ class PlaneSource:
                 f"shape {shape} is read as planes of {shape[-2]} x {shape[-1]}: if its last axis "
                 f"is channels or time, set input.axes to {axes[:-3]}YXC or {axes[:-3]}YXT",
             )
+        planes = zip(header.plane_axes, layout.leading, strict=True)
+        free = [at for at, (letter, length) in enumerate(planes) if letter in "EHQ" and length > 1]
+        if links and config.stack.along == "auto" and layout.axis is None and len(free) > 1:
+            source.notes.add(
+                Topic.LINKING,
+                f"none of its {len(free)} long axes is depth or time, so each plane is denoised "
+                f"alone: set stack.along to one whose planes are alike, such as {free[-1]}",
+            )
         return source
 
     def __len__(self) -> int:
@@ -97,15 +107,21 @@ class PlaneSource:
         missing = np.broadcast_to(np.nan, self.layout.planes_shape[-2:])
         return missing if self.layout.is_alpha(index) else self.read(index)
 
+    @property
+    def given(self) -> Detector:
+        """With its maps, and not yet surveyed."""
+        layout, header = self.layout, self.layout.header
+        maps = Maps.load(layout.planes_shape, self.config, self.maps, layout.planar_map)
+        return Detector(self.config.detector, maps, bool(header and header.metadata.get("lossy")))
+
     @cached_property
     def detector(self) -> Detector:
         """With its noise model, which a few of the planes may be read for."""
-        layout, header = self.layout, self.layout.header
-        return Detector.of(
-            self.counted,
-            Maps.load(layout.planes_shape, self.config, self.maps, layout.planar_map),
-            self.config.detector,
-            axes=header.plane_axes if header else None,
-            along=None if self.config.stack.along == "auto" else layout.axis,
-            lossy=bool(header and header.metadata.get("lossy")),
-        )
+        header = self.layout.header
+        along = None if self.config.stack.along == "auto" else self.layout.axis
+        return self.given.surveyed(self.counted, header.plane_axes if header else None, along)
+
+    @property
+    def noise_check(self) -> NoiseCheck:
+        """The worst of the planes so far."""
+        return NoiseCheck.worst(model.check for model in self.models)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..alm import ALMResult
 from ..detector.storage import Storage
-from ..multiscale import Observation, RegionSystem
+from ..multiscale import RegionSystem
 from .feasible_set import FeasibleSet
 from .loss import WarmStart, WorkingSetLoss
 
@@ -28,20 +28,12 @@ def binned(feasible: FeasibleSet) -> FeasibleSet | None:
     if regions.shape != "square" or not sides or min(height, width) < _SMALLEST_SIDE:
         return None
 
-    def pooled(plane: Tensor | None, divisor: int = 1) -> Tensor | None:
-        return None if plane is None else F.avg_pool2d(plane[None], 2, divisor_override=divisor)[0]
+    def pooled(name: str, plane: Tensor) -> Tensor:
+        return F.avg_pool2d(plane[None], 2, divisor_override=4 if name == "exposure" else 1)[0]
 
-    counts = pooled(observation.counts)
-    assert counts is not None
-    coarse = Observation(
-        counts,
-        pooled(observation.exposure, 4),
-        pooled(observation.background),
-        pooled(observation.read_variance),
-    )
     thresholds = feasible.thresholds[np.array(regions.scales) % 2 == 0]
     return FeasibleSet(
-        coarse,
+        observation.mapped(pooled),
         RegionSystem((height, width), sides),
         thresholds,
         Storage(torch.float64),

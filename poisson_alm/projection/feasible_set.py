@@ -49,14 +49,15 @@ class FeasibleSet:
         counts, variance = observation.counts, observation.read_variance
         floor, radius = torch.as_tensor(self.floor).to(counts), float(self.thresholds[0] ** 2 / 2)
         if smallest.pixels == 1:
-            low, high = interval(counts, radius, variance)
+            low, high = interval(counts, radius, variance, observation.skew)
+            low = low if observation.floor is None else low.maximum(observation.least_expected)
             lower = observation.image_for(low).clamp(min=floor)
         else:
             lower = observation.image_for(observation.least_expected.expand_as(counts)).clamp(
                 min=floor
             )
             variance = None if variance is None else self._around(variance)
-            high = bound(self._around(counts), radius, True, variance)
+            high = bound(self._around(counts), radius, True, variance, observation.skew)
             high = high + self._around(-observation.expected(lower))
         upper = observation.image_for(high)
         if bool(self.unseen.any()):

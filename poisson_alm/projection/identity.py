@@ -2,7 +2,8 @@
 
 A problem that the first release solved as we do has the name that it had then. Any other gets
 a new one, which starts with `LATER`, and `first_release_identity` recognises the checkpoints
-that the same call once wrote. The hash of the shipped weights, where they are used, follows the
+that the same call once wrote. With an inferred detector it starts with `INFERRED`.
+The hash of the shipped weights, where they are used, follows the
 name after `WEIGHTS`.
 """
 
@@ -17,7 +18,7 @@ from ..estimates.learned.models import model_hash
 from ..multiscale import Observation
 from .problem import Problem
 
-LATER, WEIGHTS = "2:", " weights "
+LATER, INFERRED, WEIGHTS = "2:", "3:", " weights "
 
 
 def identity(problem: Problem, solver: str) -> str:
@@ -31,18 +32,13 @@ def identity(problem: Problem, solver: str) -> str:
         later.append(_estimate_name(problem))
     if bool(problem.feasible.unseen.any()):
         later.append("no upper bound on unseen pixels")
-    if has_estimated_gain(problem):
-        later.append("estimated gain")
+    if observation.excess_noise != 1:
+        later.append(f"excess noise {observation.excess_noise}")
     name = _digest(problem, observation, solver, problem.config.objective.kind, *later)
     objective = problem.config.objective
     if problem.projects_estimate and objective.kind == "learned" and not objective.model:
         name += WEIGHTS + model_hash(objective.model_file)
-    return LATER + name if later else name
-
-
-def has_estimated_gain(problem: Problem) -> bool:
-    detector, gain = problem.config.detector, problem.storage.gain
-    return detector.gain == "auto" or (isinstance(gain, float) and gain != detector.gain)
+    return (INFERRED if problem.inferred else LATER * bool(later)) + name
 
 
 def first_release_identity(problem: Problem, solver: str) -> str:

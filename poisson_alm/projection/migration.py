@@ -12,11 +12,12 @@ from torch import Tensor
 
 from ..alm import checkpoint as files
 from ..objectives.distance import WeightedDistance
-from .identity import LATER, WEIGHTS, first_release_identity, has_estimated_gain, identity
+from .identity import INFERRED, LATER, WEIGHTS, first_release_identity, identity
 from .problem import Problem
 
 _SAME_ESTIMATE = 1e-4  # mean squared difference in noise variances; CPUs differ by far less
 _SAME_SCENE = 0.98  # correlation of block means
+_SAME_UNITS = 0.1
 _BLOCKS = 8
 
 
@@ -36,7 +37,10 @@ def resumption(path: Path, problem: Problem, solver: str) -> tuple[str, Tensor |
         return former, None
     if former.partition(WEIGHTS)[0] in (unweighted, first_release_identity(problem, solver)):
         return name, image
-    regained = has_estimated_gain(problem) and not former.startswith(LATER)
+    # Release 0.2 may also have estimated a gain for what are now read as counts.
+    unnamed = "gain" not in problem.config.detector.model_fields_set and former.startswith(LATER)
+    earlier = not former.startswith(INFERRED) and WEIGHTS not in former
+    regained = earlier and (problem.inferred or unnamed)
     return name, _in_present_units(image, problem) if regained else None
 
 
@@ -50,7 +54,7 @@ def _has_other_estimate(loss: dict[str, Any], problem: Problem) -> bool:
 
 
 def _in_present_units(image: Tensor, problem: Problem) -> Tensor | None:
-    """The first release estimated another gain, or none, so its counts cannot be named again.
+    """An earlier release inferred another detector, so its counts cannot be named again.
 
     Its image is recognised as a linear function of ours.
     """
@@ -61,4 +65,6 @@ def _in_present_units(image: Tensor, problem: Problem) -> Tensor | None:
     old, new = F.adaptive_avg_pool2d(torch.stack([image, centre]) * seen, _BLOCKS).flatten(1)
     if not torch.corrcoef(torch.stack([old, new]))[0, 1] >= _SAME_SCENE:
         return None
+    if not problem.inferred and abs(new.mean() / old.mean() - 1) < _SAME_UNITS:
+        return None  # then it is another setting that differs
     return (image - old.mean()) * (new.std() / old.std()) + new.mean()

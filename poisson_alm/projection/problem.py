@@ -58,6 +58,7 @@ class Problem:
         weighted: whether that `Distance` is weighted by the noise, as an estimate's always is.
         estimate: in photons and without padding, if the config names one.
         linked: whether the estimate draws on other planes too.
+        inferred: whether the detector was inferred from the values, as each release does its way.
     """
 
     observation: Observation
@@ -68,6 +69,7 @@ class Problem:
     weighted: bool = False
     estimate: Tensor | None = None
     linked: bool = False
+    inferred: bool = False
     callbacks: Sequence[Callback] = ()
     checkpoint: Path | None = None
 

@@ -5,4 +5,5 @@ FIGURE_MARK = "poisson_alm figure, by Matplotlib"
 TABLE_MARK = "plane,label,y,x,size,flux,low,high,significance,pixels"
 REGIONS_MARK = "# Features proven by poisson-alm measure"
 AUDIT_MARK = '"format": "poisson_alm audit'
+CONFIG_MARK = "# A noise model from poisson-alm calibrate"
 SHEET_MARK = "<title>poisson_alm run</title>"

@@ -88,6 +88,10 @@ def _ringed(address: str, rows: list[Row], step: int, shape: Sequence[int], flip
     )
 
 
+def _is_sound(entry: dict[str, Any]) -> bool:
+    return bool(entry["status"] == "converged" and entry.get("noise_check") != "failed")
+
+
 def write_sheet(path: Path, cards: Sequence[Card], config: Config) -> None:
     """Failures come first."""
     good, rings = sum(c.entry["status"] == "converged" for c in cards), bool(cards[0].features)
@@ -98,9 +102,7 @@ def write_sheet(path: Path, cards: Sequence[Card], config: Config) -> None:
         page.write(f"{_HEAD}<h1>{good} of {len(cards)} images converged</h1>")
         page.write("<p>Input on the left, result on the right; a stack's first plane.")
         page.write(" Rings mark the features that the photons prove." * rings + "</p><main>")
-        for card in sorted(
-            cards, key=lambda c: (c.entry["status"] == "converged", c.entry["input"])
-        ):
+        for card in sorted(cards, key=lambda card: (_is_sound(card.entry), card.entry["input"])):
             entry = card.entry
             facts, pictures = entry["status"].replace("_", " "), ""
             if entry["output"]:
@@ -110,7 +112,7 @@ def write_sheet(path: Path, cards: Sequence[Card], config: Config) -> None:
                     pictures = _pictures(card, config)
                 except InputError as error:
                     pictures = f'<p class="note">{escape(str(error))}</p>'
-            style = "" if entry["status"] == "converged" else ' class="bad"'
+            style = "" if _is_sound(entry) else ' class="bad"'
             page.write(
                 f"<article{style}><h2>{escape(entry['input'])}</h2><p>{escape(facts)}</p>{pictures}"
                 f'<p class="note">{escape(for_command(card.message))}</p></article>\n'

@@ -26,7 +26,7 @@ def orthogonalised(matrices: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """For the kernels of convolutions, which torch's own Muon does not take."""
+    """For matrices and for the kernels of convolutions, which torch's own Muon does not take."""
 
     def __init__(self, kernels: Iterable[Tensor], lr: float, decay: float):
         super().__init__(kernels, {"lr": lr, "decay": decay})
@@ -41,10 +41,10 @@ class Muon(torch.optim.Optimizer):
                     if not state:
                         state["momentum"] = torch.zeros_like(kernel)
                     ahead = kernel.grad.lerp(state["momentum"].lerp_(kernel.grad, 0.05), 0.95)
-                    alike[kernel.shape].append((kernel, ahead.permute(0, 2, 3, 1).flatten(1)))
+                    alike[kernel.shape].append((kernel, ahead.movedim(1, -1).flatten(1)))
             for members in alike.values():
                 steps = orthogonalised(torch.stack([m for _, m in members]))
                 rate = group["lr"] * max(1, steps.shape[1] / steps.shape[2]) ** 0.5
                 for (kernel, _), step in zip(members, steps, strict=True):
-                    laid_out = kernel.mul_(1 - group["lr"] * group["decay"]).permute(0, 2, 3, 1)
+                    laid_out = kernel.mul_(1 - group["lr"] * group["decay"]).movedim(1, -1)
                     laid_out.sub_(step.reshape(laid_out.shape), alpha=rate)

@@ -143,3 +143,11 @@ def test_serialems_tilt_angles_are_kept(tmp_path):
     assert run("denoise", path, tmp_path / "b.st", *QUICK).exit_code == 0
     content = (tmp_path / "b.st").read_bytes()
     assert content[128:132] == layout and content[1024:1032] == angles.tobytes()
+
+
+def test_imagej_can_read_a_results_unit_whichever_library_escapes_it(paths):
+    description = "ImageJ=1.53\nunit=\\u00B5m\n"
+    tifffile.imwrite(paths[0], PLANES[0], metadata=None, resolution=(9, 9), description=description)
+    image = pa.read_image(paths[0])
+    pa.write_image(paths[1], image.data, like=image)
+    assert re.search(rb"(?im)^unit=(\\u00B5m|um|micron)$", paths[1].read_bytes())

@@ -1,8 +1,11 @@
 """ND2, CZI, LIF and PTU."""
 
+import struct
 import sys
+import tracemalloc
 
 import czifile
+import imagecodecs
 import liffile
 import nd2
 import numpy as np
@@ -147,3 +150,62 @@ def test_a_missing_library_gives_the_line_that_installs_it(tmp_path, monkeypatch
     (tmp_path / f"a.{kind}").touch()
     result = run("denoise", tmp_path / f"a.{kind}", tmp_path / "b.tif")
     assert result.exit_code == 2 and 'pip install "poisson_alm[formats]"' in result.output
+
+
+def raw_czi(path, blocks):
+    """Each block is its channel, its stored side, its compression and its bytes, for 16 x 16."""
+
+    def segment(name, data):
+        return struct.pack("<16sqq", name, len(data), len(data)) + data
+
+    content, entries = b"", b""
+    for channel, side, compression, data in blocks:
+        entry = struct.pack("<2siqii6xi", b"DV", 1, 112 + len(content), 0, compression, 3)
+        for axis in ((b"X", 0, 16, 0, side), (b"Y", 0, 16, 0, side), (b"C", channel, 1, 0, 1)):
+            entry += struct.pack("<4siifi", *axis)
+        block = struct.pack("<iiq", 0, 0, len(data)) + entry.ljust(240, b"\0") + data
+        content, entries = content + segment(b"ZISRAWSUBBLOCK", block), entries + entry
+    start = segment(b"ZISRAWFILE", struct.pack("<i48xqq12x", 1, 112 + len(content), 0))
+    directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(blocks)) + entries)
+    path.write_bytes(start + content + directory)
+    return pa.read_image(path)
+
+
+@pytest.mark.parametrize("level", [1.0, 0.99, 0.7])
+def test_a_czi_in_jpeg_xr_is_lossy_if_it_lost_something(tmp_path, level):
+    values = reference.draw(np.full((16, 16), 500.0)).astype("u2")
+    image = raw_czi(tmp_path / "a.czi", [(0, 16, 4, imagecodecs.jpegxr_encode(values, level))])
+    assert image.metadata["lossy"] == (image.data != values).any() == (level < 1)
+
+
+def test_a_czi_channel_at_another_resolution_is_named(tmp_path):
+    image = raw_czi(tmp_path / "a.czi", [(0, 16, 0, bytes(512)), (1, 32, 0, bytes(2048))])
+    assert image.data.shape == (16, 16) and "left out channel 1" in image.metadata["notes"][0]
+
+
+def test_an_oversized_ptu_header_is_refused_in_little_memory(tmp_path):
+    write_ptu(path := tmp_path / "a.ptu", np.ones((1, 8, 8, 1, 2), "u2"))
+    content = bytearray(path.read_bytes())
+    struct.pack_into("<q", content, content.index(b"ImgHdr_PixY") + 40, 50_000_000)
+    path.write_bytes(content)
+    tracemalloc.start()
+    with pytest.raises(pa.InputError, match="limits.max_pixels"):
+        pa.read_image(path)
+    peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    assert peak < 2**26
+
+
+@pytest.mark.parametrize(("spectral", "axes"), [(0, "CYX"), (1, "EYX")])
+def test_an_lsm_lambda_scans_channels_are_wavelengths(tmp_path, spectral, axes):
+    values, info = numbered(5, 6, 8), np.zeros(1, tifffile.TIFF.CZ_LSMINFO)
+    fields = {"MagicNumber": 0x0400494C, "StructureSize": info.itemsize, "SpectralScan": spectral}
+    lengths = {"X": 8, "Y": 6, "Z": 1, "Channels": 5, "Time": 1}
+    for key, value in (fields | {f"Dimension{a}": n for a, n in lengths.items()}).items():
+        info[key] = value
+    planar = {"planarconfig": "separate", "metadata": None}
+    with tifffile.TiffWriter(tmp_path / "a.lsm") as file:
+        tag = (34412, "B", info.itemsize, info.tobytes())
+        file.write(values, photometric="minisblack", extratags=[tag], **planar)
+        file.write(np.zeros((3, 2, 2), "u1"), photometric="rgb", subfiletype=1, **planar)
+    image = pa.read_image(tmp_path / "a.lsm")
+    assert image.axes == axes and (image.data == values).all()

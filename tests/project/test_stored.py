@@ -117,6 +117,17 @@ def test_a_checkpoint_goes_on_although_the_gain_is_now_estimated_otherwise(first
     assert result.converged and any("earlier estimate" in note for note in result.notes)
 
 
+@pytest.mark.filterwarnings("ignore::poisson_alm.PoissonWarning")
+def test_a_checkpoint_from_the_second_releases_estimate_of_the_gain_goes_on(first, second):
+    values, path = np.load(first / "camera.npy"), second / "estimated_gain.pt"
+    config = {**SCALES, "detector": {"gain": "auto"}}
+    with pytest.raises(pa.CheckpointError):
+        pa.denoise(np.roll(values, 11, axis=0), config, checkpoint=path)
+    result = pa.denoise(values, config, checkpoint=path)
+    assert result.converged and any("earlier estimate" in note for note in result.notes)
+    assert "earlier estimate" not in str(pa.denoise(values, config, checkpoint=path).notes)
+
+
 def test_a_checkpoint_of_a_weighted_projection_notices_another_estimate(first, second):
     counts, seen = np.load(first / "in/counts.npy"), []
     with pytest.raises(pa.CheckpointError):

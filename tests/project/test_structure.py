@@ -25,10 +25,11 @@ LAYERS = (
     "__init__ __main__",
 )
 PUBLIC = {
-    "": "ALMSettings ALMTrainer AuditReport AugmentedLagrangianLoss CheckpointError Config "
+    "": "ALMSettings ALMTrainer AuditReport AugmentedLagrangianLoss Calibration "
+    "CheckpointError Config "
     "ConfigError Image InputError Measurement MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
-    "PoissonWarning Region Result Row Status TrainingReport audit denoise denoise_files "
-    "denoise_lazy load_config measure read_image repair train write_image",
+    "PoissonWarning Region Result Row Status TrainingReport audit calibrate denoise "
+    "denoise_files denoise_lazy load_config measure read_image repair train write_image",
     ".alm": "ALMResult ALMSettings ALMState ALMTrainer AugmentedLagrangianLoss Box LBFGSSolver "
     "Multipliers NAdamSolver Solution Status Subproblem SubproblemSolver",
     ".multiscale": "BoxAverage MultiscaleConstraints MultiscaleLoss Observation RegionSystem "

@@ -18,8 +18,8 @@ DISTORTION_TABLES = ("WCSDVARR", "D2IMARR", "WCS-TAB", "WCS-TABLE")
 _CUSTOMARY_TABLES = re.compile(r"(STD)?GTI\d*|EBOUNDS|ENERGIES|BANDS")
 # Cards whose value is the kind of their own data, and not the name of other data.
 _OWN_KIND = re.compile(r"EXTNAME|HDUNAME|HDUCLAS.|CONTENT|HISTORY|COMMENT|")
-_FRAME = re.compile(r"(RADESYS|EQUINOX)[A-Z]?|RADECSYS|EPOCH")
-_COORDINATES = re.compile(
+FRAME = re.compile(r"(RADESYS|EQUINOX)[A-Z]?|RADECSYS|EPOCH")
+COORDINATES = re.compile(
     r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|CNAME|CRDER|CSYER|LTV|CPDIS|CQDIS|D2IM\w*)\d+[A-Z]?"
     r"|(CD|PC|PV|PS|LTM)\d+_?\d+[A-Z]?|(WCSAXES|WCSNAME|LONPOLE|LATPOLE)[A-Z]?"
     r"|[AB]P?_(ORDER|DMAX|\d+_\d+)|D[PQ]\d.*|WAT\d_\d+|AMD[XY]\d+|PLT(RA|DEC)\w+|PPO\d|CNPIX\d"
@@ -63,14 +63,14 @@ def inherited(primary: fits.Header, own: fits.Header) -> fits.Header:
     inherit = own.get("INHERIT")
     if inherit is False:
         return fits.Header()
-    placed = any(map(_COORDINATES.fullmatch, own))
+    placed = any(map(COORDINATES.fullmatch, own))
     # Unless told to, an extension takes nothing that describes another image's pixels.
     other_image = bool(primary.get("NAXIS")) and not inherit
 
     def holds(keyword: str) -> bool:
-        if _COORDINATES.fullmatch(keyword):
+        if COORDINATES.fullmatch(keyword):
             return not (placed or other_image)
-        if _FRAME.fullmatch(keyword):
+        if FRAME.fullmatch(keyword):
             return bool(inherit) or not (placed or other_image)
         return not (other_image and keyword in ("BUNIT", "BAYERPAT", "EXTNAME", "HDUNAME"))
 

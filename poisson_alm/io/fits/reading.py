@@ -94,14 +94,19 @@ def _image(hdu: Any, cards: fits.Header) -> Source:
 
 
 def _open(
-    path: Path, hdus: fits.HDUList, number: int, wanted: InputConfig, limits: LimitsConfig
+    path: Path,
+    hdus: fits.HDUList,
+    number: int,
+    wanted: InputConfig,
+    limits: LimitsConfig,
+    like: Header | None = None,
 ) -> Source:
     with quietly():
         hdu = hdus[number]
         if hdu.is_image:
             check_size(hdu.shape[:-2], hdu.shape[-2:], limits)
         own = sound(hdu.header)
-        header, frames = _image(hdu, own) if hdu.is_image else events.binned(hdu, own, wanted)
+        header, frames = _image(hdu, own) if hdu.is_image else events.binned(hdu, own, wanted, like)
         primary = inherited(sound(hdus[0].header), header.metadata["header"]) if number else None
         cards = header.metadata["header"].copy()
         cards.extend(primary or (), unique=True)
@@ -142,6 +147,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
                     (hdus[number].name, f"{hdus[number].name},{hdus[number].ver}"),
                     number == first,
                     number,
+                    takes_grid=not hdus[number].is_image,
                 )
                 for number in ranks
             ]

@@ -1,10 +1,13 @@
 """ImageJ's entries, read as ImageJ reads them."""
 
+import io
 import re
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
+import tifffile
 
 from ..source import Frames, Header, Source, by_planes, planar_header
 from ..units import steps
@@ -46,10 +49,21 @@ def interpreted(source: Source, stored: dict[str, Any]) -> Source:
     return Source(header, frames)
 
 
+@cache
+def _library_escapes() -> bool:
+    """Newer versions of tifffile do."""
+    tifffile.imwrite(
+        written := io.BytesIO(), np.zeros((1, 1), "u1"), imagej=True, metadata={"a": "\\"}
+    )
+    return b"a=\\\n" not in written.getvalue()
+
+
 def entries(header: Header) -> dict[str, Any]:
     """For the writer. The description is ASCII, with Java's escapes for the rest."""
 
     def escaped(text: str) -> str:
+        if _library_escapes():
+            return text
         return re.sub(r"[^ -~]", lambda found: f"\\u{ord(found[0]):04X}", text)
 
     return {

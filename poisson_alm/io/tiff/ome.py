@@ -1,15 +1,19 @@
 """OME-XML: which of it describes this very file, and what of it a result keeps."""
 
 import math
+import re
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+import numpy as np
 import tifffile
 
 from ...config import LimitsConfig
 from ..source import Header, Metadata, check_size
 from ..units import steps
+
+Places = dict[tuple[Any, ...], int]  # each plane's page, by its place along the axes of `order`
 
 _STEPS = {
     "X": ("PhysicalSizeX", "µm"),
@@ -30,16 +34,60 @@ def _sizes(image: Element) -> tuple[list[int], list[int]]:
     return [t, z, max(c // samples, 1)], [y, x]
 
 
+def _files(file: tifffile.TiffFile, root: Element) -> tuple[set[Any], set[Any]]:
+    """The UUIDs of all files that the XML names, and those of this one."""
+    links = root.findall(".//{*}TiffData/{*}UUID")
+    files = {link.text for link in links}
+    by_name = {link.text for link in links if link.get("FileName") == file.filename}
+    return files, files if len(files) == 1 else {root.get("UUID")} & files or by_name
+
+
+def order(image: Element) -> str:
+    """T, Z and C, from the slowest to the fastest."""
+    return image.findall("{*}Pixels")[0].get("DimensionOrder", "XYCZT")[:1:-1]
+
+
+def planned(image: Element) -> int:
+    return math.prod(_sizes(image)[0])
+
+
+def unfinished_images(
+    file: tifffile.TiffFile, root: Element, limits: LimitsConfig
+) -> list[tuple[Element, Places]]:
+    """Empty unless the XML places each page of this file, and these leave some image incomplete.
+
+    Micro-Manager points a plane that it never took at the page of another, later in the list. One
+    entry that claims a whole image says nothing of which planes are there.
+    """
+    own, count, used, found = _files(file, root)[1], len(file.pages), set(), []
+    for image in root.findall("{*}Image"):
+        leading, frame = _sizes(image)
+        check_size(leading, frame, limits)
+        shape, places = [leading["TZC".index(axis)] for axis in order(image)], Places()
+        for entry in image.findall(".//{*}TiffData"):
+            if any(link.text not in own for link in entry.findall("{*}UUID")):
+                continue
+            corner = [int(entry.get(f"First{axis}", 0)) for axis in order(image)]
+            planes = int(entry.get("PlaneCount", entry.get("NumPlanes", "IFD" in entry.attrib)))
+            if not any(key.startswith("First") for key in entry.attrib) or planes > count:
+                return []
+            start = int(np.ravel_multi_index(corner, shape, mode="clip"))
+            for step in range(min(planes, math.prod(shape) - start)):
+                if (page := int(entry.get("IFD", 0)) + step) < count and page not in used:
+                    used.add(page)
+                    places[tuple(np.unravel_index(start + step, shape))] = page
+        found += [(image, places)] if places else []
+    lacking = any(len(places) < planned(image) for image, places in found)
+    return found if lacking and len(used) == count else []
+
+
 def own_images(file: tifffile.TiffFile, root: Element, limits: LimitsConfig) -> list[Element]:
     """Cut the XML down to the images in this file, if they are all that the file holds.
 
     Left to itself, tifffile follows file names that may now be another file's, and makes room
     for every plane that the header claims.
     """
-    links = root.findall(".//{*}TiffData/{*}UUID")
-    files = {link.text for link in links}
-    by_name = {link.text for link in links if link.get("FileName") == file.filename}
-    own = files if len(files) == 1 else {root.get("UUID")} & files or by_name
+    files, own = _files(file, root)
     for image in root.findall("{*}Image"):
         places = image.findall(".//{*}TiffData")
         if not places or any(
@@ -83,9 +131,8 @@ def metadata(image: Element, whole: bool) -> Metadata:
     for tag in ("AcquisitionDate", "Description"):
         if text := image.findtext("{*}" + tag):
             kept[tag] = text
-    order = pixels.get("DimensionOrder", "XYCZT")[:1:-1]
     planes = pixels.findall("{*}Plane")
-    planes.sort(key=lambda plane: [int(plane.get(f"The{axis}", 0)) for axis in order])
+    planes.sort(key=lambda plane: [int(plane.get(f"The{axis}", 0)) for axis in order(image)])
     leading, channels = _sizes(image)[0], pixels.findall("{*}Channel")
     channels += [Element("Channel")] * (leading[-1] - len(channels))
     complete = len(planes) == math.prod(leading)
@@ -100,6 +147,11 @@ def metadata(image: Element, whole: bool) -> Metadata:
     return {"ome": kept, "pixel_sizes": steps(sizes), "channels": names if any(names) else []}
 
 
+def _printable(name: str) -> str:
+    """XML cannot hold control characters, even as escapes."""
+    return re.sub(r"[\0-\x1f\ud800-\udfff\ufffe\uffff]", " ", name)
+
+
 def entries(header: Header) -> dict[str, Any]:
     """For the writer, from the metadata that all formats have."""
     found: dict[str, Any] = {}
@@ -112,9 +164,9 @@ def entries(header: Header) -> dict[str, Any]:
     if others:
         found["Description"] = "; ".join(others)
     if name := header.metadata.get("name"):
-        found["Name"] = name
+        found["Name"] = _printable(name)
     if names := header.metadata.get("channels"):
-        found["Channel"] = [{"Name": name} if name else {} for name in names]
+        found["Channel"] = [{"Name": _printable(name)} if name else {} for name in names]
     return found
 
 

@@ -20,7 +20,7 @@ from ...errors import InputError
 from ..formats import how_to_convert
 from ..source import Frames, Header, Metadata, Part, Source, is_result
 from ..units import steps
-from . import imagej, ome
+from . import imagej, ome, pages, scanimage
 
 _JPEG_CODES = (6, 7, 33007, 34892)
 _ALPHA_CODES = (1, 2)
@@ -32,11 +32,15 @@ _OVERVIEWS = ("thumbnail", "label", "macro", "overview")
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
+def _is_scanimage(file: tifffile.TiffFile) -> bool:
+    return file.pages.first.is_scanimage and not (file.is_ome or file.is_imagej or file.is_shaped)
+
+
 def _check_chain(file: tifffile.TiffFile) -> None:
     """The last page that can be found must say that it is the last."""
     if not len(file.pages):
         raise ValueError("it has no pages")
-    if file.is_ndpi or (file.is_scanimage and not file.is_bigtiff):  # their offsets overflow
+    if file.is_ndpi or _is_scanimage(file):  # offsets overflow, or point at a page still to come
         return
     layout, handle, start = file.tiff, file.filehandle, file.pages[-1].offset
     handle.seek(start)
@@ -112,11 +116,8 @@ def _frames(file: tifffile.TiffFile, series: Any, header: Header) -> Frames:
         page = series if across_pages else series[number]
         if page is None:
             raise ValueError("a plane that its header lists is missing")
-        if not across_pages:
-            ends = np.add(page.dataoffsets, page.databytecounts)
-            if ends.max(initial=0) > file.filehandle.size:
-                raise ValueError("the file ends before its data do")
-        return page.asarray(maxworkers=1).reshape(-1, *shape)
+        values = page.asarray(maxworkers=1) if across_pages else pages.decoded(page)
+        return values.reshape(-1, *shape)
 
     def paged(number: int) -> np.ndarray:
         page, within = (0, number) if across_pages else divmod(number, series.keyframe.size // size)
@@ -140,6 +141,8 @@ def _open(file: tifffile.TiffFile, series: Any, from_ome: Metadata) -> Source:
             # Told nothing, tifffile's writer stores any three or four planes as RGB or RGBA.
             header = replace(header, axes=series.axes.replace("S", "Q"))
             header = header.with_metadata(alpha=(), extra_samples=(), rgb=False)
+    if file.is_lsm and (file.lsm_metadata or {}).get("SpectralScan"):
+        header = replace(header, axes=header.axes.replace("C", "E"))
     if len(header.shape) > 1 and "YX" not in header.axes[-3:]:
         header = header.with_notes(
             f"its axes are {series.axes}; the last two are taken as the image's"
@@ -150,8 +153,12 @@ def _open(file: tifffile.TiffFile, series: Any, from_ome: Metadata) -> Source:
         )
     source = Source(header, _frames(file, series, header))
     if series.kind != "ome" and file.is_imagej and file.imagej_metadata:
-        return imagej.interpreted(source, file.imagej_metadata)
-    return source
+        source = imagej.interpreted(source, file.imagej_metadata)
+    header, names = source.header, _channel_names(file)
+    lengths = dict(zip(header.axes, header.shape, strict=True))
+    if not header.metadata.get("channels") and len(names) == lengths.get("C", 1):
+        header = header.with_metadata(channels=names)
+    return Source(header, source.frames)
 
 
 def _is_movie(every: list[Any]) -> bool:
@@ -168,6 +175,39 @@ def _movie(file: tifffile.TiffFile) -> Source:
     return Source(header, Frames(header, lambda n: _frames(file, file.series[n], frame)[0]))
 
 
+def _unfinished(file: tifffile.TiffFile, image: ElementTree.Element, places: ome.Places) -> Source:
+    """The box of times, depths and channels that holds this file's pages."""
+    page = file.pages[min(places.values())].aspage()
+    corner = np.min([*places], axis=0)
+    lengths = dict(zip(ome.order(image), np.max([*places], axis=0) - corner + 1, strict=True))
+    kept = {axis: int(length) for axis, length in lengths.items() if length > 1}
+    metadata = _page_metadata(file, page) | ome.metadata(image, whole=False)
+    names = ome.metadata(image, whole=True)["channels"] or _channel_names(file)
+    first = corner[ome.order(image).index("C")]
+    metadata |= {"name": image.get("Name", ""), "channels": names[first : first + lengths["C"]]}
+    header = Header(
+        (*kept.values(), *page.shape), "".join(kept) + page.axes, metadata, np.dtype(page.dtype)
+    )
+    header = header.with_notes(
+        f"its acquisition was stopped or split: it has {len(places):,} of the "
+        f"{ome.planned(image):,} planes that its header lists, and any gaps among them are missing"
+    )
+
+    def page_of(number: int) -> int | None:
+        return places.get(tuple(corner + np.unravel_index(number, [*lengths.values()])))
+
+    return Source(header, pages.placed(file, header, page_of))
+
+
+def _channel_names(file: tifffile.TiffFile) -> list[str]:
+    """Micro-Manager's own, for a file whose OME or ImageJ header has none."""
+    with suppress(KeyError, TypeError, ValueError):
+        summary = (file.micromanager_metadata or {}).get("Summary")
+        summary = summary or json.loads((file.imagej_metadata or {})["Info"])
+        return list(map(str, summary["ChNames"]))
+    return []
+
+
 def _is_overview(series: Any) -> bool:
     return series.keyframe.is_reduced or series.name.lower().removesuffix(" image") in _OVERVIEWS
 
@@ -177,14 +217,26 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
     with ExitStack() as stack:
         # Each file stands alone: Micro-Manager's own index would gather its neighbours.
         opening = partial(tifffile.TiffFile, path, is_mmstack=False)
+        if path.stat().st_size < 2**31:  # or tifffile would guess where ScanImage's pages lie
+            opening = partial(opening, is_scanimage=False)
         file = stack.enter_context(opening())
         _check_chain(file)
         if file.is_eer:
             raise InputError(f"EER is not read: {how_to_convert(path.with_suffix('.eer'))}")
+        if _is_scanimage(file):
+            opening_stack = partial(scanimage.source, file, _page_metadata(file, file.pages.first))
+            yield [Part(opening_stack, ("stack",))]
+            return
         images, fallback = [], Metadata()
         if file.is_ome and (root := ome.parsed(file)) is not None:
             for first in root.findall("{*}Image")[:1]:
                 fallback = ome.metadata(first, whole=False)
+            if unfinished := ome.unfinished_images(file, root, limits):
+                yield [
+                    Part(partial(_unfinished, file, *one), (one[0].get("Name") or "stack",))
+                    for one in unfinished
+                ]
+                return
             images = ome.own_images(file, root, limits)
             xml = ElementTree.tostring(root, "unicode")
             file = stack.enter_context(opening(omexml=xml) if images else opening(is_ome=False))

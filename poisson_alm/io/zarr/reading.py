@@ -7,13 +7,15 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
 import zarr
 
 from ...config import InputConfig, LimitsConfig
 from .. import containers
 from ..containers import HISTORY
-from ..sliced import sliced
-from ..source import Part, Source, is_result
+from ..plain_image import main_arrays
+from ..sliced import Sliceable, sliced
+from ..source import Metadata, Part, Source, is_result
 from . import ngff
 
 
@@ -35,10 +37,19 @@ def members(root: Any) -> list[str]:
         return [name for name, _ in root.members(None)] if isinstance(root, zarr.Group) else []
 
 
-def _open(root: Any, node: Any) -> Source:
+def _described(array: Any) -> tuple[str, Metadata]:
+    labels = getattr(array.metadata, "dimension_names", None) or ()
+    axes, metadata = containers.described(array.attrs.asdict(), array.ndim, labels)
+    metadata["attributes"].pop("_FillValue", None)
+    return axes, metadata
+
+
+def _open(root: Any, node: Any, main: Any) -> Source:
     if isinstance(array := node, zarr.Array):
-        labels = getattr(array.metadata, "dimension_names", None) or ()
-        axes, metadata = containers.described(array.attrs.asdict(), array.ndim, labels)
+        axes, metadata = _described(array)
+        if isinstance(main, zarr.Array):
+            counts = _described(main)[0], main.shape
+            axes = containers.axes_beside(axes, metadata, array.shape, *counts)
     else:
         first, *smaller = ngff.levels(node.attrs)
         array = node[first]
@@ -56,7 +67,11 @@ def _open(root: Any, node: Any) -> Source:
         "result": is_result(root.attrs.get(HISTORY)),
         "amended": containers.is_amended(root.attrs, partial(members, root)),
     }
-    return sliced(array, axes, metadata)
+
+    def values(selection: tuple[slice, ...]) -> np.ndarray:
+        return containers.without_fill(array[selection], array.attrs)
+
+    return sliced(Sliceable(values, array.shape, array.dtype, array.chunks), axes, metadata)
 
 
 @contextmanager
@@ -67,13 +82,19 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         nodes = {node.path: node for node in _images(root)}
     groups = {name for name, node in nodes.items() if isinstance(node, zarr.Group)}
     pictures = {name for name in groups if "labels" not in name.split("/")}
-    main = pictures or groups or containers.main_arrays(nodes, root.attrs)
+    shapes = {name: node.shape for name, node in nodes.items() if name not in groups}
+    main = (
+        pictures
+        or groups
+        or set(shapes if HISTORY in root.attrs else main_arrays(shapes, nodes.__getitem__))
+    )
+    first = next((nodes[name] for name in nodes if name in main), None)
     yield [
         Part(
-            partial(_open, root, node),
+            partial(_open, root, node, first),
             (name, name.rpartition("/")[2]) if name else (),
             name in main,
+            shown=name in groups or name in main or node.ndim > 1,
         )
         for name, node in nodes.items()
-        if name in groups or name in main or node.ndim > 1 or wanted.image is not None
     ]

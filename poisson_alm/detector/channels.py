@@ -1,29 +1,24 @@
-"""Which planes of a stack share one camera, and a bounded sample of each such channel."""
+"""Which planes of a stack share one camera, and which of them are sampled for its noise model."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .arrays import Index
-from .gain import Sample
-from .noise import MOST_BLOCKS, Blocks, cut
 
 # A plane as the estimate should see it, with NaN where it is missing.
 Plane = Callable[[Index], np.ndarray]
 
-HORIZON = 64  # only a channel's first planes are sampled, since a file is read in order
 _MOST_PAIRS = 8
-_PROBES = 6
-_BLOCKS_IN_MEMORY = 250_000
-_CHANNEL_LETTERS = "CS"
+_PROBES, _SIDE = 6, 8
+CHANNEL_LETTERS = "CS"
 _MOST_COLOURS = 4
 _MOST_UNNAMED_CHANNELS = 8
 
 
-def linked_axes(
+def shared_axes(
     plane: Plane, leading: Sequence[int], axes: str | None, chosen: int | None
 ) -> tuple[int, ...]:
     """The axes along which the camera stays the same. The one that the user has `chosen` does.
@@ -34,16 +29,16 @@ def linked_axes(
     """
     free = [axis for axis, length in enumerate(leading) if length > 1]
     sure: list[int] = []
-    agree = _Look.matches
+    agree = _Outline.matches
     if axes is not None:
-        free = [axis for axis in free if axes[axis] not in _CHANNEL_LETTERS]
+        free = [axis for axis in free if axes[axis] not in CHANNEL_LETTERS]
         if len(free) < 2 or "Q" not in axes:
             sure = [a for a in free if axes[a] == "T" or leading[a] > _MOST_UNNAMED_CHANNELS]
-            agree = _Look.shares_noise
+            agree = _Outline.shares_noise
     elif len(leading) > 1 and leading[-1] <= _MOST_COLOURS:  # torch's (B, C, H, W)
         free = [axis for axis in free if axis < len(leading) - 1]
 
-    if chosen is not None:
+    if chosen is not None and leading[chosen] > 1:
         free, sure = sorted({*free, chosen}), [*sure, chosen]
 
     def along(axis: int, position: int) -> Index:
@@ -52,16 +47,16 @@ def linked_axes(
     probes = {
         axis: [
             (along(axis, start), along(axis, start + 1))
-            for start in _starts(min(leading[axis], HORIZON), _PROBES)
+            for start in _starts(leading[axis], _PROBES)
         ]
         for axis in free
         if axis not in sure
     }
     wanted = {index for pairs in probes.values() for pair in pairs for index in pair}
-    looks = {index: _Look.of(plane(index)) for index in sorted(wanted)}
+    outlines = {index: _Outline.of(plane(index)) for index in sorted(wanted)}
 
     def is_linked(axis: int) -> bool:
-        verdicts = {agree(looks[a], looks[b]) for a, b in probes[axis]}
+        verdicts = {agree(outlines[a], outlines[b]) for a, b in probes[axis]}
         return True in verdicts and False not in verdicts
 
     return tuple(axis for axis in free if axis in sure or is_linked(axis))
@@ -71,22 +66,22 @@ def channel_of(index: Index, linked: Sequence[int]) -> Index:
     return tuple(position for axis, position in enumerate(index) if axis not in linked)
 
 
-def channel_samples(
-    plane: Plane, leading: Sequence[int], linked: Sequence[int]
-) -> Iterator[tuple[Index, Sample]]:
-    """Each channel with its sample, as soon as that is complete."""
-    lengths = [leading[axis] for axis in linked]
-    members = list(islice(np.ndindex(*lengths), HORIZON))
-    starts = _starts(len(members), _MOST_PAIRS)
-    positions = sorted({start + step for start in starts for step in (0, 1)})
-    pairs = [(positions.index(start), positions.index(start + 1)) for start in starts]
-    others = [axis for axis in range(len(leading)) if axis not in linked]
-    places = np.argsort([*linked, *others])
-    channels = list(np.ndindex(*(leading[axis] for axis in others)))
-    most = int(np.clip(_BLOCKS_IN_MEMORY // len(channels), 2000, 2 * MOST_BLOCKS)) // len(positions)
-    for channel in channels:
-        indices = (tuple((*members[at], *channel)[place] for place in places) for at in positions)
-        yield channel, Sample([cut(plane(index), most) for index in indices], pairs)
+def sampled_pairs(
+    channel: Index, leading: Sequence[int], shared: Sequence[int]
+) -> list[list[Index]]:
+    """Pairs of planes that follow each other, from all over a channel. One plane stays alone."""
+    lengths = [leading[axis] for axis in shared]
+    places = np.argsort([*shared, *(axis for axis in range(len(leading)) if axis not in shared)])
+
+    def index(number: int) -> Index:
+        parts = (*map(int, np.unravel_index(number, lengths)), *channel)
+        return tuple(parts[place] for place in places)
+
+    if (count := math.prod(lengths)) == 1:
+        return [[index(0)]]
+    # A pair does not straddle the end of the last axis.
+    starts = {n - ((n + 1) % lengths[-1] == 0) for n in _starts(count, _MOST_PAIRS)}
+    return [[index(start), index(start + 1)] for start in sorted(starts)]
 
 
 def _starts(length: int, most: int) -> list[int]:
@@ -95,18 +90,24 @@ def _starts(length: int, most: int) -> list[int]:
     return sorted({round(start) for start in spread.tolist()})
 
 
-class _Look(NamedTuple):
+class _Outline(NamedTuple):
     """A plane in outline: each block's mean and the power of its noise, NaN where missing."""
 
     means: np.ndarray
     noise: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "_Look":
-        pixels = cut(values, 1000)
-        return cls(pixels.mean(axis=1), Blocks.every(pixels).finest)
+    def of(cls, values: np.ndarray) -> "_Outline":
+        if min(values.shape) < _SIDE:
+            return cls(np.empty(0), np.empty(0))
+        stride = max(_SIDE // 2, math.ceil(math.sqrt(values.size / 1000)))
+        blocks = np.lib.stride_tricks.sliding_window_view(values, (_SIDE, _SIDE))[
+            ::stride, ::stride
+        ]
+        finest = np.diff(np.diff(blocks, 2, axis=2), 2, axis=3) / 6
+        return cls(blocks.mean(axis=(2, 3)).ravel(), np.square(finest).mean(axis=(2, 3)).ravel())
 
-    def matches(self, other: "_Look") -> bool | None:
+    def matches(self, other: "_Outline") -> bool | None:
         """Whether both show one scene with one noise; None if either is blank."""
         if self.means.shape != other.means.shape:
             return False
@@ -120,7 +121,7 @@ class _Look(NamedTuple):
         ratio = np.median(np.log(self.noise[both] / other.noise[both]))
         return bool(one_scene and abs(ratio) < 0.2 + 1.5 / math.sqrt(both.sum()))
 
-    def shares_noise(self, other: "_Look") -> bool | None:
+    def shares_noise(self, other: "_Outline") -> bool | None:
         """Whether both are as noisy where they are as bright, whatever they show."""
         if (verdict := self.matches(other)) is not False:
             return verdict

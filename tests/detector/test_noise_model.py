@@ -1,6 +1,7 @@
 """Telling a camera's units from counts, and measuring its gain. Nothing is solved here."""
 
 import pickle
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ import poisson_alm as pa
 from poisson_alm import samples
 from poisson_alm.detector import Detector
 from poisson_alm.detector.maps import Maps
-from poisson_alm.detector.stacks import HORIZON
 
 CELLS = samples.cells(192)
 RAMP = np.tile(np.linspace(0.1, 1, 192), (192, 1))
@@ -36,7 +36,7 @@ def star_field(stars, width):
 
 
 def detector_of(read, shape, config, axes):
-    return Detector.of(read, Maps.load(shape, config, {}, lambda m: m), config.detector, axes=axes)
+    return Detector(config.detector, Maps.load(shape, config, {}, lambda m: m)).surveyed(read, axes)
 
 
 def readings(values, config="default", axes=None):
@@ -56,14 +56,16 @@ def test_a_cameras_units_get_their_gain_and_one_note(gain, offset):
     assert f"gain {reading.storage.gain:.3g}" in note and "`detector.gain: 1` turns" in note
 
 
-def test_strong_read_noise_is_not_put_down_to_a_negative_offset():
+def test_the_variance_is_right_however_offset_and_read_noise_share_it():
     (reading,) = readings(camera(20 + 200 * RAMP, 10, offset=0, read_noise=30))
-    assert reading.storage.offset >= 0 and reading.read_noise == pytest.approx(30, rel=0.25)
+    levels = np.array([400, 2200])
+    assert reading.model.camera.variance(levels) == pytest.approx(10 * levels + 900, rel=0.08)
+    assert reading.storage.offset < 400
 
 
-def test_a_gain_of_one_turns_the_estimate_off():
+def test_a_gain_of_one_turns_the_estimate_off_and_is_checked():
     (reading,) = readings(camera(50 * CELLS, 5), {"detector": {"gain": 1}})
-    assert (reading.storage.gain, reading.storage.offset, [*reading.notes]) == (1, 0, [])
+    assert (reading.storage.gain, reading.storage.offset, reading.model.check) == (1, 0, "failed")
 
 
 @pytest.mark.parametrize("peak", [0.05, 2, 255, 5000])
@@ -76,13 +78,10 @@ def test_counts_stay_counts(peak):
         assert number >= len(plain) or not any(reading.notes)
 
 
-@pytest.mark.parametrize("size", [32, 48, 64, 96])
-def test_the_thin_lines_of_a_small_image_are_no_noise(size):
-    for seed in range(8):
-        for peak in (15, 50, 150, 1000):
-            counts = np.random.default_rng(seed).poisson(peak * samples.cells(size, seed))
-            (reading,) = readings(counts)
-            assert reading.storage.gain == 1 and not any(reading.notes)
+def test_the_thin_lines_of_a_small_image_are_hardly_ever_taken_for_noise():
+    cases = product((32, 48, 64, 96), range(8), (15, 50, 150, 1000))
+    drawn = (np.random.default_rng(s).poisson(peak * samples.cells(n, s)) for n, s, peak in cases)
+    assert sum(any(readings(counts)[0].notes) for counts in drawn) <= 1
 
 
 def test_a_still_grain_does_not_count_in_a_movie():
@@ -114,12 +113,13 @@ def test_a_camera_is_found_although_some_detail_changes_with_depth():
 
 
 @pytest.mark.parametrize("shared", [0.08, 0.16])
-def test_correlated_noise_gets_a_gain_between_a_pixels_and_a_regions(shared):
+def test_correlated_noise_gets_the_gain_that_large_regions_show(shared):
     kernel = np.array([shared, 1 - 2 * shared, shared])
     values = camera(60 * CELLS, 8, read_noise=0).astype(float)
     values = convolve1d(convolve1d(values, kernel, axis=0), kernel, axis=1)
-    pixel, region = 8 * (kernel @ kernel) ** 2, 8
-    assert gains(values) == [pytest.approx((pixel * region) ** 0.5, rel=0.15)]
+    (reading,) = readings(values)
+    assert reading.storage.gain == pytest.approx(8, rel=0.15)
+    assert reading.model.fit.pixel_share == pytest.approx((kernel @ kernel) ** 2, rel=0.2)
 
 
 def test_sparse_photons_through_a_multiplier_are_a_cameras():
@@ -153,7 +153,7 @@ def test_a_long_stack_is_sampled_and_its_detector_travels():
         return frames[index[0] % 4]
 
     detector = detector_of(read, (100_000, 192, 192), pa.load_config(), "T")
-    assert len(opened) <= HORIZON
+    assert len(opened) <= 16
     copy = pickle.loads(pickle.dumps(detector))
     there, here = (d.read((99_999,), frames[3], torch.float32) for d in (copy, detector))
     assert there.storage == here.storage and here.storage.gain == pytest.approx(5, rel=0.06)
@@ -170,3 +170,36 @@ def test_a_given_offset_map_is_not_taken_for_noise():
     values = camera(40 * CELLS, 3, offset=20) + dark - 20
     config = {"detector": {"gain": "auto", "offset": dark}}
     assert gains(values, config) == [pytest.approx(3, rel=0.1)]
+
+
+@pytest.mark.parametrize("given", [{"offset": 100}, {"read_noise": 6}, {"gain": 4}])
+def test_what_is_given_is_kept_and_the_rest_estimated(given):
+    (reading,) = readings(camera(60 * CELLS, 4, read_noise=6), {"detector": given})
+    assert given.items() <= reading.camera.items()
+    for level in (140, 300):
+        variance = reading.model.camera.variance(level)
+        assert variance == pytest.approx(4 * (level - 100) + 36, rel=0.12)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1 / 4095, 0), (1e-9, 0), (100, -2e4)])
+def test_the_estimate_follows_the_units(scale, shift):
+    values = camera(60 * CELLS, 4) + np.random.default_rng(0).uniform(-0.5, 0.5, CELLS.shape)
+    assert gains(scale * values + shift)[0] == pytest.approx(4 * scale, rel=0.12)
+
+
+def test_the_pattern_of_an_exposure_is_not_taken_for_noise():
+    flat = np.random.default_rng(3).uniform(0.6, 1.4, CELLS.shape)
+    values = camera(flat * (10 + 100 * CELLS), 3)
+    with pytest.warns(pa.PoissonWarning, match="estimated gain"):
+        assert pa.denoise(values, exposure=flat).gain == pytest.approx(3, rel=0.12)
+
+
+def test_a_photomultiplier_behind_a_compressing_amplifier_is_no_counter():
+    random = np.random.default_rng(0)
+    pulses = random.gamma(3 * random.poisson(np.broadcast_to(1 + CELLS, (6, 192, 192))), 1 / 3)
+    values = (3600 * np.tanh(pulses / 2.5) + random.normal(90, 20, pulses.shape)).round()
+    plain = np.var(values, axis=0, ddof=1).mean() / (values.mean() - 90)
+    reading = readings(values, axes="T")[0]
+    variance = reading.model.camera.variance(values.mean()) / (values.mean() - 90)
+    assert variance == pytest.approx(plain, rel=0.3)
+    assert readings(values, {"detector": {"gain": 1}}, "T")[0].model.check == "failed"

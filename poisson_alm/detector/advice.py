@@ -1,0 +1,109 @@
+"""What the user hears of a channel's noise model and defects."""
+
+import numpy as np
+
+from ..config import DetectorConfig
+from ..notes import Note, Topic
+from . import defects
+from .noise_model import NoiseCheck, NoiseModel
+
+NAME_THE_GAIN = "set detector.gain to the stored units per photon, or to 'auto'"
+_NARROW = 1.25  # the brightest block's variance over the darkest's, below which no slope shows
+_SHARED = 0.7  # a pixel's share of the variance below which the noise is called correlated
+_MANY_HOT_PIXELS = 5  # a few may be stars or vesicles
+_SEARCHED = 512  # pixels on a side, in the middle of a plane, that are looked at for defects
+
+
+def model_notes(
+    model: NoiseModel, excess_noise: float, asked: bool, place: str | None
+) -> list[Note]:
+    """`asked` means that the user asked for an estimate."""
+    notes, fit = [], model.fit
+    if model.check is NoiseCheck.FAILED:
+        notes.append(Note(Topic.NOISE_CHECK, _failure(model, excess_noise), place))
+    if not (fit and model.estimated):
+        return notes
+    gain, offset, read_noise = model.camera
+    found = {
+        "gain": f"gain {gain / excess_noise**2:.3g} ADU per photon (± {fit.gain_error:.0%})",
+        "offset": f"offset {offset:.5g} ADU",
+        "read_noise": f"read noise {read_noise:.3g} ADU",
+    }
+    text = "using the estimated " + ", ".join(found[name] for name in model.estimated)
+    if "gain" in model.estimated and not asked:
+        text = f"the values are a camera's units, not photon counts: {text}"
+    if fit.pixel_share < _SHARED:
+        text += (
+            ". Neighbouring pixels share their noise, so this is the gain that large regions show"
+        )
+    least, most = fit.camera.variance(np.quantile(fit.levels, (0, 1)))
+    narrow = "gain" in model.estimated and bool(most < _NARROW * least)
+    if narrow and "offset" in model.estimated:
+        text += (
+            ". The range of brightness is too narrow to tell the gain from the offset: set "
+            "detector.offset and detector.read_noise if you know them"
+        )
+    elif narrow:
+        text += ". The range of brightness is narrow, so the gain is only as right as the offset"
+    if "gain" in model.estimated and not asked:
+        text += ". `detector.gain: 1` turns this off"
+    return notes + [Note(Topic.NOISE_MODEL, text, place)] * (narrow or not asked)
+
+
+def _failure(model: NoiseModel, excess_noise: float) -> str:
+    """Why the check failed, the likely cause, and what to set."""
+    assert model.fit
+    fit, used = model.fit, model.camera
+    if "gain" in model.estimated:
+        return (
+            "the noise check failed: the variance does not rise along a line with the brightness, "
+            "so the values seem to have been denoised, smoothed or given a tone curve. Use the raw "
+            "file, or set detector.gain, detector.offset and detector.read_noise from its metadata"
+        )
+    ratios = fit.camera.variance(fit.levels) / np.maximum(used.variance(fit.levels), 1e-300)
+    ends = np.quantile(ratios, (0.05, 0.95))
+    worst = float(ends[np.abs(np.log(ends.clip(1e-300))).argmax()])
+    seen = f"up to {worst:.2g} times" if worst < 1e3 else "far above"
+    seen = seen if worst > 1 else f"as little as {worst:.2g} times"
+    gain, fitted = used.gain / excess_noise**2, fit.camera.gain / excess_noise**2
+    factor, set_gain = fitted / gain, f"set detector.gain to {fitted:.3g}, or to 'auto'"
+    if 0.75 < factor < 1.35 or fit.gain_error > 1:
+        cause = (
+            "The offset or the read noise seems wrong: set detector.offset and detector.read_noise"
+        )
+    elif 0.7 < fitted * gain < 1.4:
+        cause = f"The gain seems inverted, as data sheets give it in e-/ADU: {set_gain}"
+    elif fit.pixel_share < _SHARED and factor > 1:
+        cause = f"Neighbouring pixels share their noise: {set_gain}"
+    elif 1.35 <= factor < 2.4 and excess_noise == 1 and gain != 1:
+        cause = (
+            "If this is an EMCCD or a photomultiplier, its excess noise is missing: set "
+            f"detector.excess_noise to {min(factor, 2) ** 0.5:.2f}"
+        )
+    else:
+        cause = f"The gain seems too {'low' if factor > 1 else 'high'}: {set_gain}"
+    return (
+        f"the noise check failed: the variance is {seen} what a gain of {gain:.3g} predicts. The "
+        f"data suggest a gain of {fitted:.3g} ADU per photon, an offset of {fit.camera.offset:.5g} "
+        f"and a read noise of {fit.camera.read_noise:.3g} ADU. {cause}"
+    )
+
+
+def defect_notes(
+    config: DetectorConfig, plane: np.ndarray, summed: np.ndarray, variance: np.ndarray, frames: int
+) -> list[Note]:
+    """Of one plane and the sum of so many frames, in photons. `variance` is the read noise's."""
+    middle = tuple(slice(max(n - _SEARCHED, 0) // 2, (n + _SEARCHED) // 2) for n in plane.shape)
+    plane, variance, notes = plane[middle], variance[middle], []
+    if config.hot_pixels == "keep":
+        count = len(defects.hot_pixels(summed[middle], frames * variance, proven=True))
+        text = (
+            f"{count:,} or more single pixels stand far above their neighbours. If they are hot "
+            "pixels or cosmic rays, set detector.hot_pixels to remove"
+        )
+        notes += [Note(Topic.HOT_PIXELS, text)] * (count >= _MANY_HOT_PIXELS)
+    for lines, view, read in (("rows", plane, variance), ("columns", plane.T, variance.T)):
+        if config.stripes == "none" and variance.any() and defects.seems_striped(view, read):
+            text = f"the {lines} seem to have offsets of their own: set detector.stripes to {lines}"
+            notes.append(Note(Topic.STRIPES, text))
+    return notes

@@ -1,0 +1,210 @@
+"""A sample of 16 x 16 blocks from one channel, and the statistics that describe their noise.
+
+The statistics do not depend on the values' units: levels are measured from the dark level, and
+everything is divided by the typical deviation of the noise.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+SIDE = 16
+MOST_BLOCKS = 256
+FEATURES = 65
+FEWEST_PIXELS = 32 * 32
+_NARROWEST = 8  # a strip of this many rows or more is folded until it holds blocks
+_MOST_MISSING = 0.1  # of a block's pixels
+_STILL = 0.4  # the share of a frame's fine detail that changes, below which the rest hides it
+
+_N = np.arange(SIDE)
+_COSINES = np.cos(np.pi * _N[:, None] * (_N + 0.5) / SIDE)
+_COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(np.float32)
+# Five bands of DCT frequencies along each axis. Noise that trails along a line keeps its full power
+# at that axis's low frequencies, and there the other axis's high ones are nearly free of the scene.
+_BAND = np.digitize(_N, (1, 3, 7, 12))
+_BANDS = (_BAND[:, None] * 5 + _BAND).ravel() == np.arange(1, 25)[:, None]
+_FINE = (np.minimum(_N[:, None], _N) >= 3).ravel()
+_ABOVE_COARSE = np.maximum(*np.divmod(np.arange(1, 25), 5)) >= 3
+_AVERAGES = np.vstack([_BANDS, _FINE]).astype(np.float32).T
+_AVERAGES /= _AVERAGES.sum(axis=0)
+_COARSE = (np.maximum(_N[:, None], _N) < 4).astype(np.float32)
+
+
+class BlockStatistics(NamedTuple):
+    """What the noise network sees of a channel. Each array has a row for each block.
+
+    Attributes:
+        dark, unit: the level of the darker blocks, and a typical deviation, in stored units.
+        step: the least distance between two values, in `unit`s.
+        whole: whether all values are whole numbers.
+        paired: whether each block comes with the same block of the next frame.
+        level, least: a block's mean and its lowest value, in `unit`s above `dark`.
+        power: (blocks, 2) in `unit`s squared: the variance at high frequencies within the frame,
+            and half that of the difference between the frames.
+    """
+
+    dark: float
+    unit: float
+    step: float
+    whole: bool
+    paired: bool
+    level: np.ndarray
+    least: np.ndarray
+    power: np.ndarray
+    features: np.ndarray
+
+    @property
+    def change_spectrum(self) -> np.ndarray:
+        """Of a pair's difference: each band's power over that of the high frequencies."""
+        return np.exp(2 * self.features[:, -29:-5].mean(axis=0))[_ABOVE_COARSE]
+
+
+def cut(frames: np.ndarray) -> np.ndarray:
+    """From (frames, H, W) to (blocks, frames, 16, 16). The blocks cover the whole plane."""
+    count, height, width = frames.shape
+    if width < SIDE <= height:
+        return cut(frames.swapaxes(1, 2))
+    if _NARROWEST <= height < SIDE:
+        frames = np.concatenate(np.split(frames[..., : width // 2 * 2], 2, axis=2), axis=1)
+    if min(frames.shape[1:]) < SIDE:
+        return np.empty((0, count, SIDE, SIDE))
+    rows, columns = (
+        np.linspace(0, length - SIDE, math.ceil(length / SIDE)).astype(int)
+        for length in frames.shape[1:]
+    )
+    windows = np.lib.stride_tricks.sliding_window_view(frames, (SIDE, SIDE), axis=(1, 2))
+    return np.moveaxis(windows, 0, 2)[rows[:, None], columns].reshape(-1, count, SIDE, SIDE)
+
+
+def chosen(blocks: np.ndarray, most: int = MOST_BLOCKS) -> np.ndarray:
+    """The places of at most this many blocks that show noise, from the darkest to the brightest.
+
+    The bright end gets more than its share, because a few blocks there span most of the range.
+    """
+    pixels = blocks.reshape(*blocks.shape[:2], SIDE**2)
+    varied = (np.fmax.reduce(pixels, axis=2) > np.fmin.reduce(pixels, axis=2))[:, 0]
+    present = ~np.isnan(pixels)
+    usable = np.flatnonzero(varied & (present.mean(axis=2) >= 1 - _MOST_MISSING).all(axis=1))
+    means = pixels[usable, 0].mean(axis=1, where=present[usable, 0])
+    order = usable[np.argsort(means, kind="stable")]
+    if len(order) <= most:
+        return order
+    skipped = (len(order) - most) * (1 - np.linspace(1, 0, most) ** 2)
+    return order[np.arange(most) + skipped.astype(int)]
+
+
+class Evidence:
+    """Gathers a channel's blocks. Those of single planes are used only if no pair has any."""
+
+    def __init__(self) -> None:
+        self.paired: list[np.ndarray] = []
+        self.single: list[np.ndarray] = []
+
+    def add(self, planes: Sequence[np.ndarray]) -> None:
+        """One plane, or two that follow each other."""
+        is_pair = len(planes) > 1 and planes[0].shape == planes[1].shape
+        if is_pair and not np.array_equal(planes[0], planes[1], equal_nan=True):
+            blocks = cut(np.stack(planes))
+            self.paired.append(blocks[chosen(blocks)])
+        if not (self.paired and len(self.paired[-1])):
+            blocks = cut(planes[0][None])
+            self.single.append(blocks[chosen(blocks)])
+
+    def statistics(self) -> list[BlockStatistics]:
+        """Empty if too few blocks show noise. Detail that stands still gets a sample without it."""
+        for parts in filter(None, (self.paired, self.single)):
+            blocks = np.concatenate(parts)
+            if len(places := chosen(blocks)) * SIDE**2 >= FEWEST_PIXELS:
+                found = statistics(blocks[places])
+                if np.median(found.power[:, 1] / found.power[:, 0]) >= _STILL:
+                    return [found]
+                return [found, statistics(_without_still_detail(blocks[places], found.whole))]
+        return []
+
+
+def _without_still_detail(pairs: np.ndarray, whole: bool) -> np.ndarray:
+    """Single blocks that have the pairs' coarse scene, and the noise of their differences."""
+    pairs = _filled(pairs)
+    coarse = _COSINES.T @ (_COSINES @ pairs.mean(axis=1) @ _COSINES.T * _COARSE) @ _COSINES
+    blocks = (coarse + (pairs[:, 1] - pairs[:, 0]) / math.sqrt(2))[:, None]
+    return np.asarray(blocks.round() if whole else blocks)
+
+
+def _filled(blocks: np.ndarray) -> np.ndarray:
+    """A missing pixel takes the value of one nearby, which keeps the variance."""
+    for shift in ((1, 2), (-2, 1), (3, -2), (-4, -5), (8, 7)):
+        if not (missing := np.isnan(blocks)).any():
+            return blocks
+        blocks = np.where(missing, np.roll(blocks, shift, axis=(2, 3)), blocks)
+    return np.where(np.isnan(blocks), np.nanmean(blocks, axis=(2, 3), keepdims=True), blocks)
+
+
+def _shape_of_noise(spectrum: np.ndarray, coarse: np.ndarray) -> list[np.ndarray]:
+    """The skewness and kurtosis of the fine detail, and how its square follows the brightness."""
+    detail = (_COSINES.T @ (spectrum * (1 - _COARSE)) @ _COSINES).reshape(-1, SIDE**2)
+    squares = detail * detail
+    variance = squares.mean(axis=1) + 1e-8
+    spread = (coarse * coarse).mean(axis=1) + 0.05 * variance
+    return [
+        np.arcsinh((squares * detail).mean(axis=1) / variance**1.5),
+        np.log((squares * squares).mean(axis=1) / variance**2 / 3 + 1e-2),
+        np.arcsinh((squares * coarse).mean(axis=1) / spread),
+        4 * np.log(np.abs(detail).mean(axis=1) / np.sqrt(variance) + 1e-2) + 0.9,
+    ]
+
+
+def statistics(blocks: np.ndarray) -> BlockStatistics:
+    """Of (blocks, 1 or 2 frames, 16, 16), in float64."""
+    blocks, paired = _filled(blocks), blocks.shape[1] > 1
+    pixels = blocks[:, 0].reshape(-1, SIDE**2)
+    means, least, most = pixels.mean(axis=1), pixels.min(axis=1), pixels.max(axis=1)
+    scale = float(np.median(most - least))  # brings the squares below into float32's range
+    centred = ((blocks[:, 0] - means[:, None, None]) / scale).astype(np.float32)
+    spectrum = _COSINES @ centred @ _COSINES.T
+    typical = np.median(np.square(spectrum).reshape(-1, SIDE**2) @ _AVERAGES[:, -1]) + 1e-8
+    spectrum /= np.sqrt(typical)
+    dark, unit = float(np.quantile(means, 0.1)), scale * math.sqrt(typical)
+
+    squares = np.square(spectrum).reshape(-1, SIDE**2)
+    bands = squares @ _AVERAGES + 1e-4
+    fine, deviation = bands[:, -1], unit * np.sqrt(squares.mean(axis=1) + 1e-8)
+    coarse = (_COSINES.T @ (spectrum * _COARSE) @ _COSINES).reshape(-1, SIDE**2)
+    level = (means - dark) / unit
+    within = [
+        *np.log(bands[:, :-1] / fine[:, None]).T / 2,
+        np.log(fine) / 2,
+        np.log(squares[:, _FINE] / fine[:, None] + 0.02).mean(axis=1) * 2
+        + 1.9,  # a lattice's peaks
+        *_shape_of_noise(spectrum, coarse),
+        np.arcsinh(level) / 2,
+        np.arcsinh((least - dark) / unit) / 2,
+        np.log((means - least) / deviation + 1e-2),
+        np.log((most - means) / deviation + 1e-2),
+        np.sqrt((pixels == least.min()).mean(axis=1)),
+        np.sqrt((pixels == most.max()).mean(axis=1)),
+    ]
+    between, changed = [np.zeros_like(fine)] * (FEATURES - len(within)), fine
+    if paired:
+        difference = ((blocks[:, 1] - blocks[:, 0]) / (unit * math.sqrt(2))).astype(np.float32)
+        spectrum = _COSINES @ difference @ _COSINES.T
+        bands = np.square(spectrum).reshape(-1, SIDE**2) @ _AVERAGES + 1e-4
+        changed = bands[:, -1]
+        between = [
+            *np.log(bands[:, :-1] / changed[:, None]).T / 2,
+            np.arcsinh(2 * np.log(changed / fine)),
+            *_shape_of_noise(spectrum, coarse),
+        ]
+    values = np.unique(pixels[:: math.ceil(len(pixels) / 16)])
+    return BlockStatistics(
+        dark,
+        unit,
+        float(np.diff(values).min()) / unit,
+        bool((pixels == pixels.round()).all()),
+        paired,
+        level.astype(np.float32),
+        ((least - dark) / unit).astype(np.float32),
+        np.stack([fine, changed], axis=1),
+        np.stack(within + between, axis=1, dtype=np.float32).clip(-8, 8),
+    )

@@ -1,0 +1,214 @@
+"""One channel's noise model: what the user gave, completed by an estimate, and then checked."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum, auto
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..config import CAMERA_NAMES
+from .blocks import BlockStatistics
+from .network import Blocks, Curve, NoiseNetwork, Verdict
+
+WEIGHTS = Path(__file__).with_name("weights.pt")
+
+# Log odds. The defaults, such as a gain of 1, stand unless the data speak this strongly against
+# them; a check fails or passes beyond the other two. docs/benchmarks.md has what they lead to.
+REJECTED, FAILED, _PASSED = -3.0, -3.0, 0.5
+_VAGUE = 0.3  # an estimate whose log variance may be off by more than this passes no check
+_SHARP = 0.05  # and one that may be off by less than this is beyond doubt
+_TRAINED_UP_TO = 1e5  # photons a pixel; beyond that, only a plain verdict counts
+_WHITE, _FAR_ABOVE, _ALL_NEW = 3.0, 10.0, 0.85  # ratios of powers
+_WRONG_SLOPE = math.log(1.4)
+
+
+class NoiseCheck(StrEnum):
+    """Whether the data agree with the noise model. It compares equal to its lower-case name."""
+
+    PASSED = auto()
+    UNKNOWN = auto()
+    FAILED = auto()
+
+    @classmethod
+    def worst(cls, checks: Iterable[str]) -> "NoiseCheck":
+        return max(map(cls, checks), key=list(cls).index, default=cls.UNKNOWN)
+
+
+class Camera(NamedTuple):
+    """variance = gain * (value - offset) + read_noise^2, so the gain includes any excess noise."""
+
+    gain: float = 1.0
+    offset: float = 0.0
+    read_noise: float = 0.0
+
+    def variance(self, level: np.ndarray | float) -> np.ndarray:
+        return self.gain * np.maximum(level - self.offset, 0) + self.read_noise**2
+
+
+class Fit(NamedTuple):
+    """What the data alone say. The errors are relative, and about one standard deviation.
+
+    Attributes:
+        pixel_share: one pixel's variance over its share of a large region's.
+        levels, variances: the photon transfer curve's points, one for each block.
+    """
+
+    camera: Camera
+    gain_error: float
+    variance_error: float
+    pixel_share: float
+    levels: np.ndarray
+    variances: np.ndarray
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """`estimated` names the parts of `camera` that were not given and are not the defaults.
+
+    `doubted` means that the data speak against it, though perhaps too weakly for the check to fail.
+    """
+
+    camera: Camera
+    estimated: tuple[str, ...] = ()
+    check: NoiseCheck = NoiseCheck.UNKNOWN
+    doubted: bool = False
+    fit: Fit | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether a stated confidence may rest on it."""
+        return not (self.estimated or self.doubted)
+
+
+@cache
+def _network() -> NoiseNetwork:
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.device("cpu"):
+        network = NoiseNetwork().float()
+        network.load_state_dict(torch.load(WEIGHTS, "cpu", weights_only=True))
+    return network.requires_grad_(False)
+
+
+def _asked(sample: BlockStatistics, camera: Camera, given: Iterable[bool]) -> Verdict:
+    """The network's verdict on this hypothesis, in plain numbers and in the sample's units."""
+    summary = (len(sample.level), sample.step, sample.whole, sample.paired)
+    scaled = np.divide([camera.gain, camera.offset - sample.dark, camera.read_noise], sample.unit)
+    gain, offset, read_noise = np.clip(scaled, [1e-9, -1e9, 0], 1e9)
+
+    def row(values: object) -> torch.Tensor:
+        return torch.from_numpy(np.array(values, np.float32))[None]
+
+    blocks = Blocks(*map(row, (sample.features, sample.level, sample.least, sample.power, summary)))
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+        hypothesis = Curve(row([gain]), row([offset]), row([read_noise**2]))
+        return _network()(blocks, hypothesis, row([*given]))[-1]
+
+
+def _stored(sample: BlockStatistics, gain: float, offset: float, read_variance: float) -> Camera:
+    """Rounded, so that the last bits of a matrix product decide nothing."""
+    unit = sample.unit
+    places = 3 - math.floor(math.log10(unit))
+    return Camera(
+        float(f"{gain * unit:.4g}"),
+        round(sample.dark + offset * unit, places) + 0.0,  # never -0.0
+        round(math.sqrt(read_variance) * unit, places),
+    )
+
+
+def _completed(sample: BlockStatistics, verdict: Verdict, given: Camera, free: set[str]) -> Camera:
+    """The curve with the given values that is nearest to the fitted one."""
+    slope, zero, floor = map(float, verdict.curve)
+    levels = sample.level.astype(np.float64).clip(0)
+    variances = slope * (levels - zero) + floor
+    weights = 1 / (variances + variances.mean())
+    level, variance = (float(np.average(part, weights=weights)) for part in (levels, variances))
+    gain, offset = given.gain / sample.unit, (given.offset - sample.dark) / sample.unit
+    read = (given.read_noise / sample.unit) ** 2
+    if "offset" in free:
+        gain = slope if "gain" in free else gain
+        at_dark = max(variance - gain * level, 0.25 * (floor - slope * zero))
+        read = float(verdict.read_share) * at_dark if "read_noise" in free else read
+        offset = -max(at_dark - read, 0) / gain
+    elif "gain" in free:
+        read = floor if "read_noise" in free else read
+        # The fitted slope stands in as far as little light lies above the offset.
+        light, lean = max(level - offset, 0), 0.1 * variance / slope
+        gain = max((light * (variance - read) + slope * lean**2) / (light**2 + lean**2), slope / 10)
+    else:
+        read = max(floor + slope * (offset - zero), floor / 2)
+    found = _stored(sample, gain, offset, read)
+    return given._replace(**{name: getattr(found, name) for name in free})
+
+
+def _from_changes(
+    sample: BlockStatistics, fit: Fit, given: Camera, free: set[str]
+) -> NoiseModel | None:
+    """For a detector that the network does not know, such as an amplifier that compresses.
+
+    Detail that is new in each frame and nearly white is noise, whatever its law. If it is
+    far above the given model's, the line goes through its mean, and through zero at the offset.
+    """
+    changing = np.median(sample.power[:, 1] / sample.power[:, 0])
+    if not sample.paired or fit.variance_error <= _VAGUE or changing < _ALL_NEW:
+        return None
+    spectrum, predicted = sample.change_spectrum, float(given.variance(fit.levels).mean())
+    variance = float(sample.unit**2 * sample.power[:, 1].mean() * spectrum.max())
+    lowest = _stored(sample, 1, float(sample.least.min()), 0).offset
+    offset = lowest if "offset" in free else given.offset
+    light = float(fit.levels.mean()) - offset
+    if spectrum.max() > _WHITE * spectrum.min() or variance < _FAR_ABOVE * predicted or light <= 0:
+        return None
+    found = Camera(float(f"{variance / light:.4g}"), offset, given.read_noise)
+    fit = fit._replace(camera=found, gain_error=_VAGUE, variance_error=_VAGUE)
+    if "gain" not in free:
+        return NoiseModel(given, (), NoiseCheck.FAILED, True, fit)
+    return NoiseModel(found, tuple(name for name in CAMERA_NAMES if name in free), fit=fit)
+
+
+def noise_model(
+    samples: Sequence[BlockStatistics], given: Camera, free: set[str], insist: bool = False
+) -> NoiseModel:
+    """`given` has the defaults in the place of the `free` settings.
+
+    Those are estimated if the data reject the defaults, or whenever they are in doubt if the user
+    does `insist`. A second sample is used only if it is far clearer than the first.
+    """
+    if not samples:
+        return NoiseModel(given)
+    named = [name not in free for name in CAMERA_NAMES]
+    verdicts = [_asked(sample, given, named) for sample in samples]
+    sample, verdict = samples[0], verdicts[0]
+    if verdicts[-1].curve_error < min(float(verdict.curve_error) / 3, _SHARP):
+        sample, verdict = samples[-1], verdicts[-1]
+    share = min(float(verdict.pixel_share), 1.0)
+    fit = Fit(
+        _stored(sample, *map(float, verdict.curve)),
+        math.sqrt(2) * float(verdict.gain_error),
+        math.sqrt(2) * float(verdict.curve_error),
+        share,
+        sample.dark + sample.unit * sample.level.astype(np.float64),
+        sample.unit**2 * sample.power.min(axis=1).astype(np.float64),
+    )
+    camera, estimated, odds = given, tuple[str, ...](), float(verdict.close)
+    if direct := _from_changes(sample, fit, given, free):
+        return direct
+    photons = (float(np.median(fit.levels)) - given.offset) / given.gain
+    if photons > _TRAINED_UP_TO and not insist and (fit.variance_error > _VAGUE or odds > FAILED):
+        return NoiseModel(given, fit=fit)
+    # A vague estimate may do more harm than the defaults, so it needs more evidence against them.
+    needed = 0 if insist else REJECTED * (1 + np.clip(fit.variance_error - _VAGUE, 0, 1))
+    if free and min(float(verdict.exact), odds) < needed:
+        camera = _completed(sample, verdict, given, free)
+        estimated = tuple(name for name in CAMERA_NAMES if name in free)
+        odds = float(_asked(sample, camera, (True,) * 3).close)
+    # Where the read noise dominates, a wrong gain shows in the slope long before the variance.
+    astray = abs(math.log(fit.camera.gain / camera.gain)) > _WRONG_SLOPE + 2 * fit.gain_error
+    if odds < FAILED or ("gain" not in free and (odds < FAILED / 2 or astray)):
+        return NoiseModel(camera, estimated, NoiseCheck.FAILED, True, fit)
+    sure = odds > _PASSED and not (estimated and fit.variance_error > _VAGUE)
+    check = NoiseCheck.PASSED if sure else NoiseCheck.UNKNOWN
+    return NoiseModel(camera, estimated, check, odds < -_PASSED, fit)

@@ -1,0 +1,179 @@
+"""`calibrate`: one camera's noise model, from its frames and perhaps its dark frames."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Unpack
+
+import numpy as np
+import torch
+
+from ..config import CAMERA_NAMES, Config, ConfigLike, Settings
+from ..detector import NoiseCheck, NoiseModel, arrays, channels
+from ..detector.advice import model_notes
+from ..detector.arrays import Index
+from ..detector.blocks import Evidence
+from ..detector.dark import DarkFrames, DarkMaps
+from ..detector.given import Given
+from ..detector.noise_model import noise_model
+from ..detector.survey import for_fit
+from ..errors import InputError
+from ..notes import Notes, Topic
+from .result import warn
+from .source import PlaneSource
+
+_NO_DARK = (
+    "without dark frames, only the variance at each level is measured, and the offset is at or "
+    "below the true one. That is enough to denoise; a flux above the background needs dark frames"
+)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """One channel's model: variance = excess_noise^2 * gain * (level - offset) + read_noise^2.
+
+    Attributes:
+        gain, offset, read_noise: in stored units; of a map, its mean. Counts have 1, 0 and 0.
+        gain_error, variance_error: the relative errors of the fitted gain, and of the variance at
+            a typical level. Each is about one standard deviation.
+        noise_check: whether the frames agree with this model.
+        levels, variances: the photon transfer curve: the mean and a pixel's variance in blocks of
+            16 x 16 pixels. Fine detail lifts a point, unless there are frames to subtract.
+        pixel_share: of the model's variance, what one pixel shows; below 1 if neighbours share it.
+        offset_map, read_noise_map, hot_pixels: (H, W) each, if there were dark frames.
+    """
+
+    gain: float
+    offset: float
+    read_noise: float
+    excess_noise: float
+    gain_error: float
+    variance_error: float
+    noise_check: NoiseCheck
+    pixel_share: float
+    levels: np.ndarray = field(repr=False)
+    variances: np.ndarray = field(repr=False)
+    offset_map: np.ndarray | None = field(default=None, repr=False)
+    read_noise_map: np.ndarray | None = field(default=None, repr=False)
+    hot_pixels: np.ndarray | None = field(default=None, repr=False)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As keywords of `denoise`, `audit`, `measure` and the rest."""
+        maps = {"offset": self.offset_map, "read_noise": self.read_noise_map}
+        numbers = {name: getattr(self, name) for name in (*CAMERA_NAMES, "excess_noise")}
+        return numbers | {name: map_ for name, map_ in maps.items() if map_ is not None}
+
+    def variance(self, level: np.ndarray) -> np.ndarray:
+        light = np.maximum(level - self.offset, 0)
+        return self.excess_noise**2 * self.gain * light + self.read_noise**2
+
+
+def calibrate(
+    frames: Any, config: ConfigLike = "default", *, dark: Any = None, **settings: Unpack[Settings]
+) -> Calibration:
+    """Fit the noise model of one channel. Settings that are given are kept, and the rest estimated.
+
+    Args:
+        frames: (..., H, W) of any scene with both dark and bright parts. Frames that follow each
+            other give a better fit than one.
+        dark: frames that were taken in the same way with no light; ten or more are best.
+
+    Raises:
+        ConfigError, InputError: naming the cause.
+    """
+    source, notes = PlaneSource.of_array(frames, config, settings), Notes()
+    if (count := len(channels_of(source))) > 1:
+        raise InputError(f"the image has {count} channels: calibrate each alone")
+    darks = [] if dark is None else [PlaneSource.of_array(dark, config, settings)]
+    [found] = calibrate_channels([source], dark_maps(darks), source.config, notes)
+    return replace(found, notes=warn(notes))
+
+
+def shared_axes(source: PlaneSource) -> list[int]:
+    """All but those that a file names as channels."""
+    header, every = source.layout.header, range(len(source.layout.leading))
+    return [a for a in every if not (header and header.plane_axes[a] in channels.CHANNEL_LETTERS)]
+
+
+def channels_of(source: PlaneSource) -> list[Index]:
+    return list(np.ndindex(channels.channel_of(source.layout.leading, shared_axes(source))))
+
+
+def dark_maps(sources: Iterable[PlaneSource]) -> list[DarkMaps]:
+    """For each channel."""
+    frames: list[DarkFrames] = []
+    for source in sources:
+        own, shared = channels_of(source), shared_axes(source)
+        frames = frames or [DarkFrames(source.layout.planes_shape[-2:]) for _ in own]
+        _check_channels(len(own), len(frames))
+        for index in np.ndindex(source.layout.leading):
+            plane = arrays.plane(source.read(index)).cpu().numpy()
+            frames[own.index(channels.channel_of(index, shared))].add(np.atleast_2d(plane))
+    return [one.maps() for one in frames]
+
+
+def calibrate_channels(
+    sources: Iterable[PlaneSource], darks: list[DarkMaps], config: Config, notes: Notes
+) -> list[Calibration]:
+    """The sources' channels, in order. Each source is read before the next is asked for."""
+    evidence, givens = defaultdict[int, Evidence](Evidence), dict[int, Given]()
+    cameras, last = {}, dict[int, list[np.ndarray]]()
+    for source in sources:
+        own, shared, plain = channels_of(source), shared_axes(source), source.given
+        _check_channels(len(own), len(darks) or len(evidence) or len(own))
+        for number, channel in enumerate(own):
+            given = givens[number] = _with_dark(plain, darks[number]) if darks else plain
+            for pair in channels.sampled_pairs(channel, source.layout.leading, shared):
+                planes = [for_fit(given, index, source.counted(index), notes) for index in pair]
+                evidence[number].add((planes + last.get(number, []))[:2])
+                last[number] = planes  # so that files of one frame each form pairs too
+            cameras[number] = given.camera(given.maps.of_plane(pair[0], torch.device("cpu")))
+    found = []
+    for number, given in givens.items():
+        place = f"channel {number}" * (len(givens) > 1)
+        model = noise_model(evidence[number].statistics(), cameras[number], given.free, insist=True)
+        if model.fit is None:
+            cause = "calibrating needs 32 x 32 noisy pixels or more"
+            raise InputError(f"{place}: {cause}" if place else cause)
+        notes.extend(model_notes(model, config.detector.excess_noise, True, place))
+        if "offset" in model.estimated:
+            notes.add(Topic.CONFIDENCE, _NO_DARK)
+        found.append(_calibration(model, given, darks[number] if darks else None))
+    return found
+
+
+def _check_channels(count: int, expected: int) -> None:
+    if count != expected:
+        raise InputError(f"some frames have {count} channels, and others {expected}")
+
+
+def _with_dark(given: Given, dark: DarkMaps) -> Given:
+    shape = given.maps.shape
+    if dark.offset.shape != shape[-2:]:
+        raise InputError(
+            f"the dark frames have shape {dark.offset.shape}, and the frames {shape[-2:]}"
+        )
+    front = (None,) * (len(shape) - 2)
+    maps = {"offset": dark.offset[front], "read_noise": dark.read_noise[front]}
+    return replace(given, maps=replace(given.maps, arrays=given.maps.arrays | maps))
+
+
+def _calibration(model: NoiseModel, given: Given, dark: DarkMaps | None) -> Calibration:
+    assert model.fit
+    (gain, offset, read_noise), excess_noise = model.camera, given.config.excess_noise
+    taken = given.typical("offset") if given.flattens else 0.0
+    return Calibration(
+        gain / excess_noise**2,
+        offset + taken,
+        read_noise,
+        excess_noise,
+        model.fit.gain_error,
+        model.fit.variance_error,
+        model.check,
+        model.fit.pixel_share,
+        model.fit.levels + taken,
+        model.fit.variances,
+        *(dark or ()),
+    )
