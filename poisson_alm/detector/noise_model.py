@@ -24,6 +24,7 @@ _VAGUE = 0.3  # an estimate whose log variance may be off by more than this pass
 _SHARP = 0.05  # and one that may be off by less than this is beyond doubt
 _TRAINED_UP_TO = 1e5  # photons a pixel; beyond that, only a plain verdict counts
 _WHITE, _FAR_ABOVE, _ALL_NEW = 3.0, 10.0, 0.85  # ratios of powers
+_HAIR = 0.02  # of the noise's deviation
 _WRONG_SLOPE = math.log(1.4)
 
 
@@ -133,6 +134,9 @@ def _completed(sample: BlockStatistics, verdict: Verdict, given: Camera, free: s
         at_dark = max(variance - gain * level, 0.25 * (floor - slope * zero))
         read = float(verdict.read_share) * at_dark if "read_noise" in free else read
         offset = -max(at_dark - read, 0) / gain
+        # With next to no read noise, an offset just above the empty pixels could never be met.
+        lowest = float(sample.least.min())
+        offset = lowest if lowest < offset < lowest + _HAIR else offset
     elif "gain" in free:
         read = floor if "read_noise" in free else read
         # The fitted slope stands in as far as little light lies above the offset.

@@ -1,4 +1,4 @@
-"""Telling a camera's units from counts, and measuring its gain. Nothing is solved here."""
+"""Telling a camera's units from counts, and measuring its gain."""
 
 import pickle
 from itertools import product
@@ -203,3 +203,12 @@ def test_a_photomultiplier_behind_a_compressing_amplifier_is_no_counter():
     variance = reading.model.camera.variance(values.mean()) / (values.mean() - 90)
     assert variance == pytest.approx(plain, rel=0.3)
     assert readings(values, {"detector": {"gain": 1}}, "T")[0].model.check == "failed"
+
+
+@pytest.mark.filterwarnings("ignore:the values are a camera's")
+def test_rare_hits_that_fire_two_pixels_draw_no_spots():
+    random = np.random.default_rng(0)
+    for _ in range(3):
+        hits = random.poisson(0.003, (4, 128, 128))
+        frames = hits + np.roll(hits * (random.random(hits.shape) < 0.3), 1, axis=-1)
+        assert pa.denoise(frames, along=0).image.max() < 10 * frames.mean()
