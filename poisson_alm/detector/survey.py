@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy import ndimage
+from torch import Tensor
 
 from ..notes import Note, Notes, Topic
 from . import blocks, defects, marks
@@ -33,9 +34,9 @@ def survey(given: Given, sample: Sample, place: str | None = None) -> Channel:
     evidence, first, frames = blocks.Evidence(), list[Any](), 0
     total: Any = 0.0
     for group in sample:
-        evidence.add([for_fit(given, index, values, notes) for index, values in group])
-        for index, values in group:
-            present = given.present(index, values, Notes())
+        planes = [given.present(index, values, Notes()) for index, values in group]
+        evidence.add([_plain(given, *present, notes) for present in planes])
+        for present in planes:
             first, total, frames = first or [present], total + present[0], frames + 1
 
     asked = config.gain == "auto"
@@ -87,7 +88,10 @@ def for_fit(given: Given, index: Index, values: Array, notes: Notes) -> np.ndarr
 
     Bad values are left out here, so that the plane can be named when it is read.
     """
-    stored, maps = given.present(index, values, Notes())
+    return _plain(given, *given.present(index, values, Notes()), notes)
+
+
+def _plain(given: Given, stored: Tensor, maps: dict[str, Tensor], notes: Notes) -> np.ndarray:
     border = marks.zero_border(stored.cpu().numpy())
     if given.flattens:
         gain, offset, _ = given.response(NoiseModel(Camera()), maps, stored.isnan())
@@ -95,8 +99,9 @@ def for_fit(given: Given, index: Index, values: Array, notes: Notes) -> np.ndarr
     plane: np.ndarray = stored.masked_fill(stored.isinf(), torch.nan).cpu().numpy()
     if border is not None:
         plane[ndimage.maximum_filter(border, 3)] = np.nan
-    for name in maps.keys() & {"exposure", "background"}:
-        plane = _without_pattern(plane, maps[name].cpu().numpy())
+    for name in ("exposure", "background"):
+        if name in maps:
+            plane = _without_pattern(plane, maps[name].cpu().numpy())
     if not marks.is_mosaic(plane):
         return plane
     notes.add(

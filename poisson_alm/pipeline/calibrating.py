@@ -15,7 +15,7 @@ from ..detector.arrays import Index
 from ..detector.blocks import Evidence
 from ..detector.dark import DarkFrames, DarkMaps
 from ..detector.given import Given
-from ..detector.noise_model import noise_model
+from ..detector.noise_model import Camera, noise_model
 from ..detector.survey import for_fit
 from ..errors import InputError
 from ..notes import Notes, Topic
@@ -23,8 +23,8 @@ from .result import warn
 from .source import PlaneSource
 
 _NO_DARK = (
-    "without dark frames, only the variance at each level is measured, and the offset is at or "
-    "below the true one. That is enough to denoise; a flux above the background needs dark frames"
+    "without dark frames, only the variance at each level is measured, and the offset may lie "
+    "above or below the true one. That is enough to denoise; a label's flux needs dark frames"
 )
 
 
@@ -33,7 +33,7 @@ class Calibration:
     """One channel's model: variance = excess_noise^2 * gain * (level - offset) + read_noise^2.
 
     Attributes:
-        gain, offset, read_noise: in stored units; of a map, its mean. Counts have 1, 0 and 0.
+        gain, offset, read_noise: in stored units; of a map, a typical value. Counts have 1, 0, 0.
         gain_error, variance_error: the relative errors of the fitted gain, and of the variance at
             a typical level. Each is about one standard deviation.
         noise_check: whether the frames agree with this model.
@@ -66,8 +66,8 @@ class Calibration:
         return numbers | {name: map_ for name, map_ in maps.items() if map_ is not None}
 
     def variance(self, level: np.ndarray) -> np.ndarray:
-        light = np.maximum(level - self.offset, 0)
-        return self.excess_noise**2 * self.gain * light + self.read_noise**2
+        gain = self.excess_noise**2 * self.gain
+        return Camera(gain, self.offset, self.read_noise).variance(level)
 
 
 def calibrate(

@@ -50,8 +50,8 @@ class _Reader:
         check_size((), sorted(dataset.shape)[-1:], self.limits)
         check_sources(dataset)
         axes, metadata = self.described(path)
-        for main in self.main[:1] if path not in self.main else ():
-            counts = self.described(main)[0], tree.shapes[main]
+        if self.main and path not in self.main:
+            counts = self.described(self.main[0])[0], tree.shapes[self.main[0]]
             axes = containers.axes_beside(axes, metadata, dataset.shape, *counts)
         fields = zip(axes, nexus.axis_fields(file, path), strict=True)
         group = dirname(path)
@@ -110,8 +110,10 @@ def _main(file: h5py.File, tree: Tree) -> list[str]:
     plain = plain_image.main_arrays(first, file.__getitem__)
     if tree.missing and all(map(containers.is_map, plain)):
         return []
+    if not signals:
+        return plain
     # Beside a declared curve, an image may be the detector's or only a calibration.
-    return plain if not signals else [] if any(len(first[p]) > 1 for p in plain) else signals
+    return [] if any(len(first[p]) > 1 for p in plain) else signals
 
 
 @contextmanager

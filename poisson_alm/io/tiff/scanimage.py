@@ -25,7 +25,6 @@ _NAMES = {
     "slices": "hStackManager.actualNumSlices hStackManager.numSlices stackNumSlices "
     "acq.numberOfZSlices",
     "repeats": "hStackManager.framesPerSlice acqNumFrames acq.numberOfFrames",
-    "volumes": "hStackManager.actualNumVolumes hStackManager.numVolumes",
     "cycle": "hStackManager.numFramesPerVolumeWithFlyback hFastZ.numFramesPerVolume",
     "flyback": "hFastZ.numDiscardFlybackFrames fastZNumDiscardFrames",
     "averaged": "hScan2D.logAverageFactor loggingAverageFactor acqNumAveragedFrames "
@@ -103,8 +102,10 @@ def source(file: tifffile.TiffFile, metadata: Metadata) -> Source:
             min(start + frames, slices * repeats) - start // repeats * repeats,
         )
         slices, repeats = max(-(-last // repeats), 1), max(min(repeats, last), 1)
-    lengths = {"T": volumes, "Z": slices, "Q" if volumes > 1 else "T": repeats}
-    lengths = {axis: lengths[axis] for axis in ("TZQ" if volumes > 1 else "ZT")} | {"C": channels}
+    lengths = (
+        {"T": volumes, "Z": slices, "Q": repeats} if volumes > 1 else {"Z": slices, "T": repeats}
+    )
+    lengths["C"] = channels
     kept = {axis: length for axis, length in lengths.items() if length > 1}
 
     def page_of(number: int) -> int | None:
