@@ -21,5 +21,5 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev,dask,formats,electron]"
+	$(BIN)/python -m pip install --quiet -e ".[dev,dask,formats,electron,optics]"
 	touch $@ $(VENV)/.installed

@@ -13,15 +13,16 @@ _HOMES = {
     "alm": ("ALMSettings", "ALMTrainer", "AugmentedLagrangianLoss", "Status"),
     "config": ("Config", "load_config"),
     "errors": ("CheckpointError", "ConfigError", "InputError", "PoissonWarning"),
-    "files.runner": ("denoise_files",),
+    "files.runner": ("deconvolve_files", "denoise_files"),
     "files.training": ("TrainingReport", "train"),
     "io": ("Image", "read_image", "write_image"),
     "module": ("PoissonDenoiser",),
     "multiscale": ("MultiscaleConstraints", "MultiscaleLoss"),
     "pipeline.auditing": ("AuditReport", "Region", "audit"),
     "pipeline.calibrating": ("Calibration", "calibrate"),
+    "pipeline.deconvolving": ("deconvolve",),
     "pipeline.denoising": ("Result", "denoise", "repair"),
-    "pipeline.lazy": ("denoise_lazy",),
+    "pipeline.lazy": ("deconvolve_lazy", "denoise_lazy"),
     "pipeline.measuring": ("Measurement", "Row", "measure"),
 }
 _SUBMODULES = ("alm", "datasets", "multiscale", "objectives", "transforms")
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from .errors import ConfigError as ConfigError
     from .errors import InputError as InputError
     from .errors import PoissonWarning as PoissonWarning
+    from .files.runner import deconvolve_files as deconvolve_files
     from .files.runner import denoise_files as denoise_files
     from .files.training import TrainingReport as TrainingReport
     from .files.training import train as train
@@ -56,9 +58,11 @@ if TYPE_CHECKING:
     from .pipeline.auditing import audit as audit
     from .pipeline.calibrating import Calibration as Calibration
     from .pipeline.calibrating import calibrate as calibrate
+    from .pipeline.deconvolving import deconvolve as deconvolve
     from .pipeline.denoising import Result as Result
     from .pipeline.denoising import denoise as denoise
     from .pipeline.denoising import repair as repair
+    from .pipeline.lazy import deconvolve_lazy as deconvolve_lazy
     from .pipeline.lazy import denoise_lazy as denoise_lazy
     from .pipeline.measuring import Measurement as Measurement
     from .pipeline.measuring import Row as Row

@@ -15,7 +15,15 @@ SHORT_SETTINGS = {
         *("stack.along", "device"),
     )
 }
-_KEY = re.compile(r"(?:detector|stack)\.(\w+)(:?)")
+# The keys of the PSF that are flags of the command. In Python they go into the argument `psf`.
+PSF_FLAGS = {
+    "psf": "psf.file",
+    **{
+        name: f"psf.{name}"
+        for name in ("fwhm", "microscope", "na", "wavelength", "immersion", "pixel_size")
+    },
+}
+_KEY = re.compile(r"((?:detector|stack|psf)\.\w+)(:?)")
 
 
 class Topic(StrEnum):
@@ -35,6 +43,7 @@ class Topic(StrEnum):
     HOT_PIXELS = auto()
     STRIPES = auto()
     MOSAIC = auto()
+    PSF = auto()
     CANDIDATE_UNITS = auto()
     CANDIDATE_SIGN = auto()
     LABELS = auto()
@@ -44,7 +53,7 @@ class Topic(StrEnum):
 
 
 # How many different notes on a topic are kept: a file's all, and one for each of a few channels.
-_MOST = {Topic.FILE: 1000, Topic.NOISE_MODEL: 8, Topic.NOISE_CHECK: 8}
+_MOST = {Topic.FILE: 1000, Topic.PSF: 8, Topic.NOISE_MODEL: 8, Topic.NOISE_CHECK: 8}
 
 
 class Note(NamedTuple):
@@ -79,19 +88,21 @@ class Notes:
         return (note for heard in self._heard.values() for note in heard.values())
 
 
-def _named(text: str) -> list[str]:
-    return list(dict.fromkeys(name for name, _ in _KEY.findall(text) if name in SHORT_SETTINGS))
+def _named(text: str, names: dict[str, str]) -> dict[str, str]:
+    """The config keys in a text that have one of these short names, with that name."""
+    name_of = {key: name for name, key in names.items()}
+    return {key: name_of[key] for key, _ in _KEY.findall(text) if key in name_of}
 
 
 def for_python(text: str) -> str:
     """With the keywords that stand for its config keys."""
-    keywords = ", ".join(f"{name}=" for name in _named(text))
+    keywords = ", ".join(f"{name}=" for name in _named(text, SHORT_SETTINGS).values())
     return f"{text} (as keywords: {keywords})" if keywords else text
 
 
 def for_command(text: str) -> str:
     """With flags in the place of its config keys: "detector.gain: 1" becomes "--gain 1"."""
-    text, names = text.partition(" (as keywords: ")[0], _named(text)
-    flagged = _KEY.sub(lambda k: f"--{k[1].replace('_', '-')}" if k[1] in names else k[0], text)
-    keys = ", ".join(SHORT_SETTINGS[name] for name in names)
-    return f"{flagged} (in a config: {keys})" if keys else text
+    text, names = text.partition(" (as keywords: ")[0], _named(text, SHORT_SETTINGS | PSF_FLAGS)
+    flags = {key: f"--{name.replace('_', '-')}" for key, name in names.items()}
+    flagged = _KEY.sub(lambda found: flags.get(found[1], found[0]), text)
+    return f"{flagged} (in a config: {', '.join(names)})" if names else text

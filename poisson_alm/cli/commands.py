@@ -13,12 +13,16 @@ from ..errors import InputError
 from ..notes import for_command
 from . import printing
 from .first_run import compile_side_by_side
-from .options import FOLDERS, NETWORK, PICTURES, SETTINGS, with_options
+from .options import FOLDERS, NETWORK, PICTURES, PSF, SETTINGS, with_options
 from .printing import ERR, progress_bar, say, warning
 
 if TYPE_CHECKING:
     from ..files.runner import Run
 
+Source = Annotated[
+    Path,
+    Argument(metavar="IN", help="An image file, FILE[EXT] for one of its images, or a folder."),
+]
 Counts = Annotated[
     Path, Argument(metavar="COUNTS", help="The raw image: FILE, FILE[EXT] or a folder.")
 ]
@@ -57,10 +61,7 @@ def _options(
 @app.command()
 @with_options(SETTINGS, NETWORK, PICTURES, FOLDERS)
 def denoise(
-    source: Annotated[
-        Path,
-        Argument(metavar="IN", help="An image file, FILE[EXT] for one of its images, or a folder."),
-    ],
+    source: Source,
     output: Results,
     checkpoint: Annotated[
         Path | None, Option(help="For a file: keep the solver's state here, and resume from it.")
@@ -72,7 +73,14 @@ def denoise(
 
 
 @app.command()
-@with_options(SETTINGS, FOLDERS)
+@with_options(PSF, SETTINGS, NETWORK, PICTURES, FOLDERS)
+def deconvolve(source: Source, output: Results, **options: Any) -> int:
+    """Remove the noise and the blur of a known PSF, in planes or in z-stacks."""
+    return _images("deconvolve", source, output, **options)
+
+
+@app.command()
+@with_options(SETTINGS, PSF, FOLDERS)
 def audit(
     counts: Counts,
     candidate: Candidate,
@@ -281,7 +289,7 @@ def _run(
 
 
 def _images(*arguments: Any, **options: Any) -> int:
-    """`denoise` and `repair`."""
+    """`denoise`, `deconvolve` and `repair`."""
     run = _run(lambda entry: printing.verdict(entry, options["config"]), *arguments, **options)
     unfinished = [entry for entry in run.entries if entry["status"] != "converged"]
     if run.in_folder:
@@ -293,6 +301,8 @@ def _images(*arguments: Any, **options: Any) -> int:
         say(printing.folder_meaning(run.entries, len(run.plan.unread)))
     else:
         [task], [entry] = run.plan.tasks, run.entries
+        for line in entry.get("psf", ()):
+            say(line)
         if task.figure:
             say(f"the preview is {task.figure}")
         say(f"{task.result}: {printing.verdict(entry, options['config'])}")

@@ -8,8 +8,9 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ..config import PRESETS, Config, load_config
-from ..notes import SHORT_SETTINGS
+from ..config import PRESETS, Config, load_config, with_psf
+from ..config.psf import psf_settings
+from ..notes import PSF_FLAGS, SHORT_SETTINGS
 from .printing import plain_errors
 
 Group = dict[str, tuple[Any, Any, Any]]  # each option's type, default and description
@@ -52,6 +53,20 @@ SETTINGS: Group = {
 NETWORK: Group = {
     "model": _setting("FILE", "A model from `train`, in place of ours."),
     "device": _setting("NAME", "Where the network runs: auto, cpu, cuda or mps."),
+}
+_PSF = Option(
+    metavar="FILE|FWHM|KIND",
+    help="An image of a bead or a star (repeat it for each channel), a Gaussian's width, "
+    "widefield, confocal, or auto for the optics in the file's metadata.",
+)
+PSF: Group = {
+    "psf": (list[str] | None, None, _PSF),
+    "fwhm": _setting("[Z,Y,]X", "A Gaussian's full width at half maximum: 2.5, 250nm, 1arcsec."),
+    "microscope": _setting("KIND", "widefield, confocal or auto: compute the PSF from the optics."),
+    "na": _setting("NA", "The objective's numerical aperture."),
+    "wavelength": _setting("NM[,NM...]", "Of the emitted light, for each channel."),
+    "immersion": _setting("NAME|N", "air, water, silicone, glycerol, oil, or a refractive index."),
+    "pixel_size": _setting("[Z,Y,]X", "In µm, where the file has none or a wrong one."),
 }
 FOLDERS: Group = {
     "pattern": (str, "*", Option(help="For a folder: only the files that match.")),
@@ -99,4 +114,8 @@ def _chosen(name: str, options: dict[str, Any]) -> Config:
     """Takes the settings out. Each flag is quoted, so that no file name is read as YAML."""
     flags = {key: options.pop(flag, None) for flag, key in _KEYS.items()}
     quoted = [f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in flags.items() if v is not None]
-    return load_config(name, [*(options.pop("overrides") or ()), *quoted])
+    config = load_config(name, [*(options.pop("overrides") or ()), *quoted])
+    short, *others = (options.pop(flag, None) for flag in PSF_FLAGS)
+    keys = {key: value for key, value in zip([*PSF_FLAGS][1:], others, strict=True) if value}
+    keys |= (psf_settings(short) or {}) if short else {}
+    return with_psf(config, keys) if keys else config

@@ -16,6 +16,7 @@ from ..notes import for_command
 _FITS = "no tested region is brighter or dimmer than the photons' noise allows"
 _WRONG_NOISE = "the noise check failed, so the noise model is wrong; the warning says what to set"
 _CAUTION = "That does not prove that faint details are real, or that none were smoothed away."
+_PSF_CAUTION = "That checks neither the PSF nor any detail that is finer than it."
 
 OUT = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 ERR = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
@@ -124,6 +125,8 @@ def verdict(summary: dict[str, Any], config: Config) -> str:
 def _linking(summary: dict[str, Any]) -> str:
     if not (letter := summary.get("along")):
         return ""
+    if "psf" in summary:
+        return " deconvolved in 3-D"
     if not summary["linked"]:
         return " one by one (only the presets default and best link them)"
     return (
@@ -136,6 +139,11 @@ def meaning(summary: dict[str, Any]) -> str:
     status, violated = summary["status"], summary["violated"]
     if failed_check(summary):
         return f"The result is not certified: {_WRONG_NOISE}."
+    if violated and "psf" in summary:
+        return (
+            f"The result is not certified: blurred again, it contradicts the measured photons in "
+            f"{violated:,} regions. The warning names the worst, and audit --psf shows them all."
+        )
     if violated:
         advice = "check --background" if status == "infeasible" else "do not rely on it"
         return (
@@ -145,6 +153,8 @@ def meaning(summary: dict[str, Any]) -> str:
     if status != "converged":
         return f"The result is unfinished and may still be noisy, though {_FITS}."
     given = ", by the estimated noise model" if summary.get("estimated") else ""
+    if "psf" in summary:
+        return f"Blurred again, the result fits the measurement{given}: {_FITS}. {_PSF_CAUTION}"
     return f"The result fits the measurement{given}: {_FITS}. {_CAUTION}"
 
 
@@ -156,7 +166,8 @@ def folder_meaning(entries: list[dict[str, Any]], unread: int) -> str:
     )
     if wrong := sum(map(failed_check, entries)):
         return f"{line}, but {wrong:,} of all are not certified: {_WRONG_NOISE}."
-    return f"{line}. In those that converged, {_FITS}. {_CAUTION}" if good else f"{line}."
+    caution = _PSF_CAUTION if any("psf" in entry for entry in entries) else _CAUTION
+    return f"{line}. In those that converged, {_FITS}. {caution}" if good else f"{line}."
 
 
 def audit_verdict(report: dict[str, Any]) -> str:

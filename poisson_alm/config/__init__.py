@@ -17,9 +17,11 @@ from .loading import (
     merged,
     validated,
     with_overrides,
+    with_psf,
     with_settings,
 )
 from .sections import (
+    DEBLURRING_MODEL,
     PRESETS,
     SHIPPED_MODEL,
     Config,

@@ -13,6 +13,7 @@ from ..errors import ConfigError
 from ..notes import SHORT_SETTINGS
 from .detector import names_file
 from .fields import Section, suggestion
+from .psf import psf_settings
 from .sections import CONFIG_VERSION, PRESETS, Config
 from .yaml_reader import parse_yaml, read_yaml
 
@@ -116,6 +117,10 @@ def anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
                 # Not by Path, which would tidy the slashes of an HDF5 [EXT].
                 path = os.path.join(folder, os.path.expanduser(name))
                 result = merged(result, {section: {key: path}})
+            elif (section, key) == ("psf", "file") and isinstance(name, str | list | tuple):
+                names = map(str, [name] if isinstance(name, str) else name)
+                paths = [os.path.join(folder, os.path.expanduser(one)) for one in names]
+                result = merged(result, {section: {key: paths}})
     return result
 
 
@@ -183,3 +188,19 @@ def with_settings(config: ConfigLike, settings: Mapping[str, Any]) -> Config:
     return (
         load_config(merged(loaded.model_dump(exclude_unset=True), changes)) if changes else loaded
     )
+
+
+def with_psf(config: Config, psf: Any) -> Config:
+    """A config whose `psf` keys follow the short form that `deconvolve` and `--psf` take.
+
+    It takes the place of another kind of PSF in the config. Arrays leave the config with none.
+    """
+    values, given = config.model_dump(exclude_unset=True), psf_settings(psf)
+    named = set(given or ()) - {"offset", "pixel_size"}
+    optics, same = bool(named - {"file", "fwhm"}), given is not None and not named
+    kept = {
+        key: value
+        for key, value in values.get("psf", {}).items()
+        if key in ("offset", "pixel_size") or same or (optics and key not in ("file", "fwhm"))
+    }
+    return load_config(values | {"psf": kept | (given or {})})

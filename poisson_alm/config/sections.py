@@ -19,10 +19,12 @@ from .fields import (
     path_to_text,
 )
 from .files import InputConfig, LimitsConfig, OutputConfig
+from .psf import PsfConfig
 
 CONFIG_VERSION = 1
 PRESETS = ("default", "best", "untrained", "smooth", "sobolev", "alm", "almr", "salmr")
 SHIPPED_MODEL = Path(__file__).parents[1] / "estimates" / "learned" / "weights.pt"
+DEBLURRING_MODEL = SHIPPED_MODEL.parents[1] / "deblurring" / "weights.pt"
 _LARGEST_SCALE = 4096
 
 
@@ -148,3 +150,4 @@ class Config(Section):
     output: OutputConfig = OutputConfig()
     limits: LimitsConfig = LimitsConfig()
     stack: StackConfig = StackConfig()
+    psf: PsfConfig = PsfConfig()

@@ -29,10 +29,12 @@ class Detector(Given):
     Attributes:
         shared: the leading axes along which the camera stays the same.
         channels: by the index on the other axes. A plane that has none is surveyed alone.
+        psfs: kernels (..., d, h, w) that broadcast to the leading axes, for deconvolution.
     """
 
     shared: tuple[int, ...] = ()
     channels: dict[Index, Channel] = field(default_factory=dict)
+    psfs: np.ndarray | None = None
 
     def surveyed(
         self, read: Callable[[Index], Array], axes: str | None = None, along: int | None = None
@@ -59,7 +61,10 @@ class Detector(Given):
             tuple(at - start for at, start in zip(channel, first, strict=True)): found
             for channel, found in self.channels.items()
         }
-        return replace(self, maps=self.maps.piece(origin, shape, maps), channels=moved)
+        psfs = self.psfs
+        if psfs is not None:
+            psfs = psfs[*(slice(at % n, None) for at, n in zip(origin, psfs.shape, strict=False))]
+        return replace(self, maps=self.maps.piece(origin, shape, maps), channels=moved, psfs=psfs)
 
     def read(self, index: Index, values: Array, dtype: torch.dtype) -> Reading:
         """One plane, whose result will be stored in `dtype`."""
@@ -100,7 +105,14 @@ class Detector(Given):
             unchanged=unchanged,
             saturated=marks.saturated(measured, config.saturation, notes),
             notes=notes,
+            psf=self._psf(index, stored.device),
         )
+
+    def _psf(self, index: Index, device: torch.device) -> Tensor | None:
+        if self.psfs is None:
+            return None
+        own = (at % length for at, length in zip(index, self.psfs.shape, strict=False))
+        return torch.from_numpy(self.psfs[*own]).to(device)
 
     def _without_defects(self, photons: Tensor, deviation: Any, hot: np.ndarray) -> Tensor:
         """Less the lines' offsets, and NaN at hot pixels, as far as the config asks."""

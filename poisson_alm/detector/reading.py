@@ -34,6 +34,7 @@ class Reading:
         observation: as measured. It leaves out the `missing` pixels and the removed hot ones.
         missing: the pixels that have no result. They get the value of `unchanged`, or else NaN.
         saturated: the pixels that are only lower bounds, if there are any.
+        psf: the (d, h, w) kernel that blurs the image, if the image is to be sharp.
     """
 
     index: Index
@@ -45,6 +46,7 @@ class Reading:
     unchanged: Tensor | None
     saturated: Tensor | None
     notes: Notes
+    psf: Tensor | None = None
 
     @property
     def tested(self) -> Observation:
@@ -167,6 +169,8 @@ def candidate_image(reading: Reading, candidate: Array) -> Tensor:
     observation = reading.observation
     image = reading.storage.load(candidate).masked_fill(reading.missing, 0.0)
     compared = ~reading.missing if reading.saturated is None else ~reading.saturated
+    if reading.psf is not None and len(reading.psf) > 1:  # its light is in other planes too
+        return image
     observed, expected = (
         float(part[compared].sum()) for part in (observation.counts, observation.expected(image))
     )

@@ -1,4 +1,4 @@
-"""Denoising and repairing one file. Stacks pass through a chunk at a time."""
+"""Denoising, deconvolving or repairing one file. Stacks pass through a chunk at a time."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,6 +17,7 @@ from ..io import split_name, write_images
 from ..io.writing import result_dtype, stream_of
 from ..measuring.rows import Row
 from ..notes import Notes
+from ..pipeline.deconvolving import Deconvolver
 from ..pipeline.denoising import Denoiser
 from ..pipeline.loop import Workers, run
 from ..pipeline.measuring import Measurer
@@ -32,15 +33,17 @@ _PER_PLANE = ("objective", "gap", "violated", "quantile", "gain", "offset", "rea
 def denoise_file(task: Task, workers: Workers | None) -> dict[str, Any]:
     """Denoise a file's images, or repair a candidate for them. Returns most of its entry."""
     request, config, target = task.request, task.request.config, task.result
-    denoiser = Denoiser(config, repairs=bool(task.companion), weighted=request.weighted)
+    repairs = request.command == "repair"
+    denoiser: Any = Denoiser(config, repairs=repairs, weighted=request.weighted)
     model = model_hash(config.objective.model_file) if denoiser.links else None
+    denoiser = Deconvolver(config) if request.has_psf else denoiser
     planes: list[dict[str, Any]] = []
 
     def results(image: Counts, preview: Preview | None) -> Iterator[tuple[Index, np.ndarray]]:
         path, number = request.checkpoint, image.header.metadata["number"]
         if path and len(file.images) > 1:
             path = path.with_stem(f"{path.stem}-image{number}")
-        own = replace(denoiser, checkpoint=path)
+        own = replace(denoiser, checkpoint=path) if path else denoiser
         with file.working_on(image):
             for index, values, result in run(image.planes, own, image.candidate, workers=workers):
                 if result:
@@ -52,7 +55,7 @@ def denoise_file(task: Task, workers: Workers | None) -> dict[str, Any]:
                         preview.see(index, np.asarray(values), result.image)
                 yield index, result.image.numpy() if result else np.asarray(values)
 
-    with open_task(task, links=not denoiser.repairs) as file:
+    with open_task(task, links=not repairs) as file:
         first, source, streams = file.images[0], split_name(task.source)[0], []
         preview = Preview(first.header, first.planes.layout.axis if denoiser.links else None)
         assert target
@@ -64,6 +67,8 @@ def denoise_file(task: Task, workers: Workers | None) -> dict[str, Any]:
             axis = image.planes.layout.axis if denoiser.links else None
             streams.append(stream_of(made, header, axis, target, source))
         history = _history(request.command, config) + ["weighted=True"] * request.weighted
+        told = [line for i in file.images if i.planes.psfs for line in i.planes.psfs.told]
+        history += (told := list(dict.fromkeys(told)))
         history += [f"model sha256 {model}"] if model else []
         file.remarks += write_images(target, streams, history, config.output.dtype, source)
         if task.figure:  # last, so that no preview is newer than its result
@@ -74,7 +79,7 @@ def denoise_file(task: Task, workers: Workers | None) -> dict[str, Any]:
     along = [
         image.header.plane_axes[axis]
         for image in file.images
-        if (axis := image.planes.layout.axis) is not None and not denoiser.repairs
+        if (axis := image.planes.layout.axis) is not None and not repairs
     ]
     return {
         "status": next((p["status"] for p in planes if p["status"] != "converged"), "converged"),
@@ -85,6 +90,7 @@ def denoise_file(task: Task, workers: Workers | None) -> dict[str, Any]:
         "along": along[-1] if along else None,
         "linked": bool(along) and denoiser.links,
         "model_sha256": model,
+        **({"psf": told} if told else {}),
         **file.noise,
         "notes": file.notes,
         "planes": planes,

@@ -73,13 +73,15 @@ class OpenFile:
 
 @contextmanager
 def open_task(task: Task, links: bool = False) -> Iterator[OpenFile]:
-    config = task.request.config
+    config, sharp = task.request.config, task.request.has_psf
     with (
         open_counts(task.source, config, task.companion) as sources,
         naming_file(task.source),
         ExitStack() as stack,
     ):
-        images = [Counts(one.header, PlaneSource.of_file(one, config, links)) for one in sources]
+        planes = [PlaneSource.of_file(one, config, links and not sharp) for one in sources]
+        planes = [source.with_psf() if sharp else source for source in planes]
+        images = [Counts(one.header, source) for one, source in zip(sources, planes, strict=True)]
         remarks = map_notes(config)
         if task.companion and task.request.command != "measure":
             given = _paired(
@@ -137,7 +139,7 @@ def open_counts(
         if not images:
             key = maps[every[0].header.metadata["number"]]
             raise InputError(
-                f"detector.{key} is the counts themselves: choose its image as {file.name}[EXT]"
+                f"{key} is the counts themselves: choose its image as {file.name}[EXT]"
             )
         yield images
 

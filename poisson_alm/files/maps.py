@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config import MAP_NAMES, Config, map_files
+from ..config import DEBLURRING_MODEL, MAP_NAMES, Config, map_files
 from ..errors import InputError
 from ..io import Header, open_image, split_name
 from ..notes import Notes, Topic
@@ -37,7 +37,12 @@ def setting_files(config: Config) -> list[Path]:
     model = config.objective.model_file
     if config.objective.model and not model.is_file():
         raise InputError(f"the model {model} of objective.model does not exist")
-    return [*_map_paths(config).values(), *([model] if config.objective.kind == "learned" else [])]
+    psfs = [split_name(name)[0] for name in config.psf.file or ()]
+    for path in psfs:
+        if not path.exists():
+            raise InputError(f"the PSF {path} of psf.file does not exist")
+    models = [model, DEBLURRING_MODEL][: 1 + config.psf.is_given]
+    return [*_map_paths(config).values(), *psfs, *models * (config.objective.kind == "learned")]
 
 
 def map_headers(config: Config) -> dict[str, Header]:
@@ -61,7 +66,12 @@ def maps_within(path: Path, config: Config) -> dict[int, str]:
     """The numbers of this file's images that serve as maps, with their keys."""
     keys = [key for key, file in _map_paths(config).items() if identity(file) == identity(path)]
     headers = map_headers(config) if keys else {}
-    return {headers[key].metadata["number"]: key for key in keys}
+    found = {headers[key].metadata["number"]: f"detector.{key}" for key in keys}
+    for name in config.psf.file or ():
+        if identity(split_name(name)[0]) == identity(path):
+            with open_image(name, None, config.limits) as source:
+                found[source.header.metadata["number"]] = "psf.file"
+    return found
 
 
 def map_notes(config: Config) -> list[str]:

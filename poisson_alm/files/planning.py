@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from ..config import Config
+from ..config.psf import NO_PSF
 from ..errors import InputError
 from ..io import open_images, split_name
 from ..io.folders import find_files
@@ -33,7 +34,7 @@ class Request:
         figure: `audit`'s or `measure`'s, or their folder.
     """
 
-    command: Literal["denoise", "repair", "audit", "measure"]
+    command: Literal["denoise", "deconvolve", "repair", "audit", "measure"]
     source: Path
     output: Path | None
     config: Config
@@ -54,7 +55,13 @@ class Request:
 
     @property
     def makes_images(self) -> bool:
-        return self.command in ("denoise", "repair")
+        return self.command in ("denoise", "deconvolve", "repair")
+
+    @property
+    def has_psf(self) -> bool:
+        return self.command == "deconvolve" or (
+            self.command == "audit" and self.config.psf.is_given
+        )
 
     @property
     def previews(self) -> bool:
@@ -108,6 +115,8 @@ def plan(request: Request) -> Plan:
     for file in (split_name(path)[0] for path in given):
         if not file.exists():
             raise InputError(f"{file} does not exist")
+    if request.has_psf and not request.config.psf.is_given:
+        raise InputError(NO_PSF)
     table = request.output if request.command == "measure" else None
     if table and (table.suffix.lower() != ".csv" or table.is_dir()):
         raise InputError(f"cannot write the table to {table}: name a .csv file")

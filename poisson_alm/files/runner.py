@@ -11,7 +11,8 @@ from typing import Any
 
 from .._atomic import PARTIAL_PREFIX, remove, write_text
 from .._progress import Progress, report, steps, tracking
-from ..config import ConfigLike, load_config, map_files, with_settings
+from ..config import ConfigLike, load_config, map_files, with_psf, with_settings
+from ..config.psf import psf_settings
 from ..errors import InputError
 from ..io.folders import unread_kinds
 from ..reports import AUDIT_MARK, SHEET_MARK, TABLE_MARK
@@ -45,15 +46,51 @@ def denoise_files(
         An entry for each file, as in the run record of docs/folders.md. In a folder, a file that
         cannot be read has the `status` "failed", and the others are done.
     """
+    return _files("denoise", source, output, config, None, progress, options)
+
+
+def deconvolve_files(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    psf: Any = None,
+    config: ConfigLike = "default",
+    *,
+    progress: Progress | None = None,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Deconvolve a file or a folder, as `poisson-alm deconvolve` does.
+
+    `psf` is as for `deconvolve`, but not an array. The rest is as for `denoise_files`.
+    """
+    if psf is not None and psf_settings(psf) is None:
+        raise InputError(
+            "the PSF of a file must be a file too, a width or the optics: not an array"
+        )
+    if options.get("checkpoint"):
+        raise InputError("deconvolution keeps no checkpoint: a folder resumes by itself")
+    return _files("deconvolve", source, output, config, psf, progress, options)
+
+
+def _files(
+    command: Any,
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    config: ConfigLike,
+    psf: Any,
+    progress: Progress | None,
+    options: dict[str, Any],
+) -> list[dict[str, Any]]:
     flags = {name: options.pop(name) for name in _FLAGS.split() if name in options}
     flags |= {"checkpoint": Path(flags["checkpoint"])} if flags.get("checkpoint") else {}
     chosen = with_settings(config, options)
-    run = Run(Request("denoise", Path(source), Path(output), chosen, config_file(config), **flags))
+    chosen = chosen if psf is None else with_psf(chosen, psf)
+    run = Run(Request(command, Path(source), Path(output), chosen, config_file(config), **flags))
     from ..pipeline.result import warn
 
     run.execute(progress, tell=lambda text: warn([text]))
     notes = ((e["input"], e.get("notes", [e.get("error")])) for e in run.entries)
-    warn([*(f"{name}: {n}" for name, some in notes for n in some), *unread_kinds(run.plan.unread)])
+    named = [f"{name}: {note}" for name, some in notes for note in some]
+    warn([*named, *unread_kinds(run.plan.unread)], 3)
     return run.entries
 
 
@@ -189,5 +226,7 @@ def _absolute(request: Request) -> Request:
         values["detector"][key] = os.path.join(os.getcwd(), name)
     if model := values.get("objective", {}).get("model"):
         values["objective"]["model"] = os.path.abspath(os.path.expanduser(model))
+    if names := request.config.psf.file:
+        values["psf"]["file"] = [os.path.join(os.getcwd(), name) for name in names]
     paths: Any = {k: v.absolute() for k, v in vars(request).items() if isinstance(v, Path)}
     return replace(request, config=load_config(values), **paths)

@@ -112,7 +112,7 @@ def _has_every_plane(task: Task, entry: Entry) -> bool:
 def settings_hash(request: Request) -> str:
     """Of what decides a result. Defaults are left out, so that a later release may add keys."""
     config, maps = request.config, map_files(request.config)
-    files: dict[str, Any] = {"detector": set(maps), "objective": {"kind", "model"}}
+    files: dict[str, Any] = {"detector": set(maps), "objective": {"kind", "model"}, "psf": {"file"}}
     changed = config.model_dump(
         mode="json", exclude_defaults=True, exclude={"limits": True, "device": True, **files}
     )
@@ -126,6 +126,7 @@ def settings_hash(request: Request) -> str:
     text += "".join(sorted(maps)) + "".join(map(file_hash, setting_files(config)))
     images = {key: split_name(name)[1] for key, name in maps.items()}
     text += "".join(f"{key}[{image}]" for key, image in images.items() if image is not None)
+    text += "".join(f"psf[{split_name(name)[1]}]" for name in config.psf.file or ())
     if request.command != "denoise":
         image = request.companion and split_name(request.companion)[1]
         text += str((request.command, request.weighted, request.simultaneous, image))

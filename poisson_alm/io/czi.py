@@ -16,6 +16,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
+from .optics import optics, with_optics
 from .source import Frames, Header, Metadata, Part, Source, check_size
 from .units import steps
 
@@ -78,9 +79,21 @@ def _resampled_notes(entries: list[Any], root: ElementTree.Element) -> list[str]
 def _described(root: ElementTree.Element, channels: range) -> Metadata:
     sizes = {a: (root.findtext(f".//Scaling/Items/Distance[@Id='{a}']/Value"), "m") for a in "XYZ"}
     sizes["T"] = root.findtext(_DIMENSIONS + "T/Positions/Interval/Increment"), "s"
-    names = [channel.get("Name", "") for channel in root.findall(_DIMENSIONS + "Channels/Channel")]
-    names = names[channels.start : channels.stop]
-    return {"pixel_sizes": steps(sizes), "channels": names if len(names) == len(channels) else []}
+    own = root.findall(_DIMENSIONS + "Channels/Channel")[channels.start : channels.stop]
+    own = own if len(own) == len(channels) else []
+    lenses = [
+        optics(
+            channel.findtext("AcquisitionMode"),
+            na=root.findtext(".//Information/Instrument/Objectives/Objective/LensNA"),
+            immersion=root.findtext(".//Information/Image/ObjectiveSettings/RefractiveIndex"),
+            wavelength=channel.findtext("EmissionWavelength"),
+            excitation=channel.findtext("ExcitationWavelength"),
+            pinhole=channel.findtext("PinholeSizeAiry"),
+        )
+        for channel in own
+    ]
+    named: Metadata = {"pixel_sizes": steps(sizes), "channels": [c.get("Name", "") for c in own]}
+    return named | with_optics(lenses)
 
 
 def _open(

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
+from .optics import optics, with_optics
 from .sliced import sliced
 from .source import Metadata, Part, Source, check_size
 from .units import steps
@@ -47,6 +48,23 @@ def _channels(image: Any) -> list[str]:
     return names if len(names) == image.sizes.get("C", 1) else []
 
 
+def _optics(image: Any) -> dict[str, Any]:
+    """The file does not say at which wavelength each channel's dye emits."""
+    lens, source = (
+        next(
+            (part.attrib for part in image.xml_element.iter() if key in part.attrib),
+            dict[str, str](),
+        )
+        for key in ("NumericalAperture", "DataSourceTypeName")
+    )
+    return optics(
+        source.get("DataSourceTypeName"),
+        na=lens.get("NumericalAperture"),
+        immersion=lens.get("RefractionIndex"),
+        pinhole=lens.get("PinholeAiry"),
+    )
+
+
 def _open(image: Any, limits: LimitsConfig) -> Source:
     if image.is_flim:
         raise InputError(
@@ -65,6 +83,7 @@ def _open(image: Any, limits: LimitsConfig) -> Source:
         "name": image.path,
         "pixel_sizes": steps(sizes),
         "channels": _channels(image),
+        **with_optics([_optics(image)]),
     }
     pixels = _Pixels(image=image, shape=image.shape, dtype=image.dtype, whole=cache(image.asarray))
     return sliced(pixels, axes, metadata)

@@ -12,13 +12,16 @@ import nd2
 import numpy as np
 
 from ..config import InputConfig, LimitsConfig
+from .optics import optics, with_optics
 from .source import Frames, Header, Metadata, Part, Source
 from .units import steps
 
 
 def _described(file: Any) -> Metadata:
     """The library raises errors of any type for odd metadata, which must not cost the pixels."""
-    sizes, channels = {}, []
+    sizes, channels, lenses = {}, [], []
+    with suppress(Exception):
+        lenses = [_optics(one.channel, one.microscope) for one in file.metadata.channels]
     with suppress(Exception):
         channels = [channel.channel.name for channel in file.metadata.channels]
         volume = file.metadata.channels[0].volume
@@ -31,7 +34,18 @@ def _described(file: Any) -> Metadata:
             if loop.type in ("TimeLoop", "NETimeLoop"):  # one step, unless it has several phases
                 [phase] = getattr(loop.parameters, "periods", [loop.parameters])
                 sizes["T"] = phase.periodDiff.avg or phase.periodMs, "ms"
-    return {"pixel_sizes": steps(sizes), "channels": channels if any(channels) else []}
+    named: Metadata = {"pixel_sizes": steps(sizes), "channels": channels if any(channels) else []}
+    return named | with_optics(lenses)
+
+
+def _optics(channel: Any, microscope: Any) -> dict[str, Any]:
+    return optics(
+        microscope.modalityFlags,
+        na=microscope.objectiveNumericalAperture,
+        immersion=microscope.immersionRefractiveIndex,
+        wavelength=channel.emissionLambdaNm,
+        excitation=channel.excitationLambdaNm,
+    )
 
 
 def _position_names(file: Any) -> list[str]:

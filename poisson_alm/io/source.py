@@ -48,6 +48,7 @@ class Metadata(TypedDict, total=False):
     result: bool  # a run of ours wrote it
     amended: bool  # and its user has added arrays since
     bits: int
+    optics: list[dict[str, Any]]  # for each channel, the `psf` keys that the file gives
     # FITS and MRC, in their libraries' types.
     header: Any
     primary_header: Any
@@ -225,7 +226,7 @@ def only(header: Header, frames: Sequence[np.ndarray]) -> list[Part]:
 
 def is_result(program: object) -> bool:
     """Whether this is the first line of the history that a run of ours puts in its results."""
-    return bool(re.match(r"poisson_alm \S+ (denoise|repair|calibrate)", str(program)))
+    return bool(re.match(r"poisson_alm \S+ (denoise|deconvolve|repair|calibrate)", str(program)))
 
 
 def lanes(leading: Sequence[int], axis: int | None) -> Iterator[list[tuple[int, ...]]]:

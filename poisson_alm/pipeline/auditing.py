@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, Unpack
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._kernels import lending_threads
 from .._progress import Progress, tracking
@@ -14,7 +16,7 @@ from ..config import ConfigLike, Settings
 from ..detector import NoiseCheck, Reading, arrays, candidate_image
 from ..detector.arrays import Array, Index
 from ..errors import InputError
-from ..multiscale import RegionSystem, calibrated_quantile
+from ..multiscale import calibrated_quantile
 from ..multiscale.findings import Findings, examine
 from ..multiscale.findings import Region as Region
 from ..notes import Topic
@@ -73,6 +75,7 @@ def audit(
     candidate: Any,
     config: ConfigLike = "default",
     *,
+    psf: Any = None,
     max_regions: int = 20,
     progress: Progress | None = None,
     **settings: Unpack[Settings],
@@ -85,9 +88,13 @@ def audit(
 
     Args:
         candidate: in the counts' shape and units.
+        psf: as for `deconvolve`, if the candidate is a deconvolved image. It is blurred before it
+            is tested, and the light from outside the field is fitted in its favour.
         max_regions: how many failing regions to list.
     """
     source = PlaneSource.of_array(counts, config, settings)
+    if psf is not None or source.config.psf.is_given:
+        source = source.with_psf(psf)
     signed = arrays.blank_like(source.array).zero_()
     largest = torch.finfo(signed.dtype).max
 
@@ -110,7 +117,7 @@ def audit_planes(
     """A report with no map and no notes. `see` is shown each plane's findings."""
     config, leading, source.dtype = source.config, source.layout.leading, torch.float64
     size = [length + 2 * config.padding for length in source.layout.planes_shape[-2:]]
-    task = Auditor(calibrate(size, config.constraints), most)
+    task = Auditor(calibrate(size, config.constraints), most, links=bool(source.psfs))
     violated, regions, tested = {}, list[Region](), 0
     for index, _, outcome in run(source, task, candidate, workers=workers):
         if outcome:
@@ -152,25 +159,36 @@ class Auditor:
     calibration: Calibration
     most: int
     allowance: float = 0.0
-    links = False
+    links: bool = False
 
     def __call__(
-        self, readings: list[Reading], wanted: range, candidate: Any
+        self, readings: list[Reading], wanted: range, candidates: list[Any]
     ) -> list[tuple[Findings, bool]]:
-        """The plane's findings, and whether it has any pixels."""
-        [reading], (padded, quantile, _) = readings, self.calibration
-        size = tuple(reading.missing.shape)
-        with lending_threads(), naming_plane(reading.index):
-            if padded.scales[0] > min(size):
-                raise InputError(f"constraints.scales: no scale fits a {size[0]} x {size[1]} image")
-            # The regions inside the image have the thresholds that they have in the padded one.
-            fits = (padded.extents <= size).all(axis=1)
+        """Each plane's findings, and whether it has any pixels."""
+        size, images = tuple(readings[0].missing.shape), []
+        for reading, candidate in zip(readings, candidates, strict=True):
+            with lending_threads(), naming_plane(reading.index):
+                if self.calibration.regions.scales[0] > min(size):
+                    raise InputError(
+                        f"constraints.scales: no scale fits a {size[0]} x {size[1]} image"
+                    )
+                images.append(candidate_image(reading, candidate))
+        if readings[0].psf is not None:
+            from .deconvolving import blurred_candidate
+
+            tests = partial(self.calibration.within, allowance=self.allowance)
+            images = list(blurred_candidate(readings, wanted, images, tests))
+        rounded = arrays.is_integer(candidates[0])
+        pairs = zip(wanted, images, strict=True)
+        return [self._examined(readings[place], image, rounded) for place, image in pairs]
+
+    def _examined(self, reading: Reading, image: Tensor, rounded: bool) -> tuple[Findings, bool]:
+        with lending_threads():
             findings = examine(
                 reading.tested,
-                candidate_image(reading, candidate),
-                RegionSystem(size, padded.scales, padded.shape),
-                padded.thresholds(quantile + self.allowance)[fits],
-                slack=0.5 / reading.storage.gain if arrays.is_integer(candidate) else 0.0,
+                image,
+                *self.calibration.within(image.shape, self.allowance),
+                slack=0.5 / reading.storage.gain if rounded else 0.0,
                 plane=reading.index,
                 most=self.most,
             )
@@ -181,4 +199,4 @@ class Auditor:
                 f"the candidate expects a negative count{below} at {findings.negative:,} pixels, "
                 "each of which fails: clip it at zero, or repair it",
             )
-        return [(findings, not bool(reading.missing.all()))]
+        return findings, not bool(reading.missing.all())

@@ -1,11 +1,10 @@
 """`denoise` and `repair`."""
 
 import ctypes
-import math
 import os
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._kernels import lending_threads
-from .._progress import Progress, steps, tracking
+from .._progress import Progress, steps
 from ..alm import Status
 from ..alm.loss import TensorMap
 from ..alm.trainer import Callback
@@ -26,16 +25,10 @@ from ..notes import Topic
 from ..objectives import Distance
 from ..projection import Problem, solve
 from .loop import naming_plane, run
-from .result import Result, per_plane, warn
+from .result import Result, gathered
 from .source import PlaneSource
 
 NOT_LINKED = "the planes are denoised one by one: only the presets default and best link them"
-# The values that a `Result` has for each plane, as they are for a plane of transparency.
-_PER_PLANE = {
-    **dict.fromkeys(("converged", "guaranteed"), True),
-    **dict.fromkeys(("objective", "gap", "quantile", "gain", "offset", "read_noise"), math.nan),
-    **{"status": Status.CONVERGED, "history": (), "violated": 0},
-}
 
 
 def denoise(
@@ -80,7 +73,7 @@ def denoise(
     task = Denoiser(source.config, objective, tuple(callbacks), path, home=source.layout.home)
     if source.layout.axis is not None and not task.links and source.config.stack.along != "auto":
         source.notes.add(Topic.LINKING, NOT_LINKED)
-    return _gathered(source, run(source, task), progress)
+    return gathered(source, run(source, task), progress)
 
 
 def repair(
@@ -109,7 +102,7 @@ def repair(
     if callable(candidate):
         candidate = source.layout.restored(_proposed(candidate, source.array))
     task = Denoiser(source.config, repairs=True, weighted=weighted)
-    return _gathered(source, run(source, task, source.alongside(candidate)), progress)
+    return gathered(source, run(source, task, source.alongside(candidate)), progress)
 
 
 @dataclass(frozen=True)
@@ -132,14 +125,16 @@ class Denoiser:
     def links(self) -> bool:
         return self.estimates and self.config.objective.kind == "learned"
 
-    def __call__(self, readings: list[Reading], wanted: range, candidate: Any) -> list[Result]:
+    def __call__(
+        self, readings: list[Reading], wanted: range, candidates: list[Any]
+    ) -> list[Result]:
         """Photons -> estimate -> projection onto the tests -> result."""
         parts = steps(("estimate", "projection"), (9 * self.estimates, 1))
         next(parts)
         estimates = self._estimated(readings, wanted)
         next(parts)
         return [
-            self._projected(readings[place], estimates.pop(0), candidate, len(readings) > 1)
+            self._projected(readings[place], estimates.pop(0), candidates[place], len(readings) > 1)
             for place in steps(wanted)
         ]
 
@@ -212,24 +207,6 @@ def network_device(config: Config) -> torch.device | None:
     ):
         raise ConfigError(f"device is {config.device}, and torch finds only {', '.join(present)}")
     return device
-
-
-def _gathered(source: PlaneSource, planes: Iterable[Any], progress: Progress | None) -> Result:
-    image, results = arrays.blank_like(source.array), dict[Any, Result]()
-    with tracking(progress, len(source)):
-        for index, values, result in planes:
-            image[index] = result.image if result else arrays.plane(values)
-            results |= {index: replace(result, image=None)} if result else {}
-    columns = {
-        name: per_plane(
-            {at: getattr(r, name) for at, r in results.items()}, source.layout.leading, blank
-        )
-        for name, blank in _PER_PLANE.items()
-    }
-    image = arrays.like(source.layout.restored(image).contiguous(), source.array)
-    return Result(
-        image=image, notes=warn(source.notes, 3), noise_check=source.noise_check, **columns
-    )
 
 
 @torch.no_grad()

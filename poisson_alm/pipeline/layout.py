@@ -68,6 +68,14 @@ class Layout:
     def leading(self) -> tuple[int, ...]:
         return self.planes_shape[:-2]
 
+    def depth(self, along: str | int) -> int | None:
+        """The axis that a 3-D PSF would blur along: the chosen one, Z, or the last unnamed one."""
+        if along != "auto":
+            return self.axis
+        letters = self.header.plane_axes if self.header else "Q" * len(self.leading)
+        found = letters.rfind("Z" if "Z" in letters else "Q")
+        return found if found >= 0 and self.leading[found] > 1 else None
+
     def is_alpha(self, index: tuple[int, ...]) -> bool:
         return self.header is not None and self.header.is_alpha(index)
 

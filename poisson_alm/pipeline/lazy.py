@@ -1,5 +1,6 @@
-"""Denoising a Dask array, a block of planes at a time."""
+"""Denoising or deconvolving a Dask array, a block of planes at a time."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -11,6 +12,7 @@ from ..config import ConfigLike, Settings
 from ..detector import Detector, arrays
 from ..detector.maps import Maps
 from ..errors import InputError, install_line
+from ..io import Image
 from .denoising import NOT_LINKED, Denoiser
 from .layout import Layout
 from .loop import Span, run, spans
@@ -24,18 +26,40 @@ def denoise_lazy(counts: Any, config: ConfigLike = "default", **settings: Unpack
     Chunks are merged along H and W, because the tests span the whole plane, and cut into
     overlapping pieces on the axis `along`. The maps may be Dask arrays too.
     """
+    source = _lazy_source(counts, config, settings)
+    return _lazily(source, Denoiser(source.config))
+
+
+def deconvolve_lazy(
+    counts: Any, psf: Any = None, config: ConfigLike = "default", **settings: Unpack[Settings]
+) -> Any:
+    """`deconvolve(counts, psf, ...).image` for a Dask array, in the manner of `denoise_lazy`."""
+    from .deconvolving import Deconvolver
+
+    source = _lazy_source(counts, config, settings).with_psf(psf)
+    return _lazily(source, Deconvolver(source.config))
+
+
+def _lazy_source(counts: Any, config: ConfigLike, settings: Mapping[str, Any]) -> PlaneSource:
+    """An `Image` of a Dask array keeps its axes."""
     try:
-        import dask
         import dask.array as da
     except ModuleNotFoundError as error:
         line = install_line("dask")
-        raise ModuleNotFoundError(f"denoise_lazy needs Dask: {line}", name=error.name) from None
+        raise ModuleNotFoundError(f"a lazy result needs Dask: {line}", name=error.name) from None
+    values = da.asarray(counts.data if isinstance(counts, Image) else counts)
+    if values.ndim < 2:
+        raise InputError(f"counts must have shape (..., H, W), not {values.shape}")
+    counts = replace(counts, data=values) if isinstance(counts, Image) else values
+    return PlaneSource.of_array(counts, config, settings, links=True, lazy=True)
 
-    counts = da.asarray(counts)
-    if counts.ndim < 2:
-        raise InputError(f"counts must have shape (..., H, W), not {counts.shape}")
-    source = PlaneSource.of_array(counts, config, settings, links=True, lazy=True)
-    layout, task = source.layout, Denoiser(source.config)
+
+def _lazily(source: PlaneSource, task: Any) -> Any:
+    import dask
+    import dask.array as da
+
+    warn(source.notes, 3)
+    layout = source.layout
     planes = source.array.rechunk({-2: -1, -1: -1})
     maps = Maps.load(planes.shape, source.config, source.maps, layout.planar_map).arrays
     names = [name for name, values in maps.items() if hasattr(values, "dask")]
@@ -48,10 +72,10 @@ def denoise_lazy(counts: Any, config: ConfigLike = "default", **settings: Unpack
     meta = torch.empty((0,) * planes.ndim, dtype=source.dtype).numpy()
     blocks = partial(da.map_blocks, partial(_denoised, task, names), detector=detector, meta=meta)
     if (axis := layout.axis) is None or not task.links:
-        warn([NOT_LINKED] * (axis is not None))
+        warn([NOT_LINKED] * (axis is not None and source.config.stack.along != "auto"), 3)
         return layout.restored(blocks(*parts))
     pieces = []
-    for span in spans(planes.shape[axis], planes.shape[-2:]):
+    for span in spans(planes.shape[axis], planes.shape[-2:], source.psf_planes):
         cut = (*[slice(None)] * axis, slice(span.seen.start, span.seen.stop))
         chunks = (*planes.chunks[:axis], (len(span.wanted),), *planes.chunks[axis + 1 :])
         seen = [part[cut].rechunk({axis: -1}) for part in parts]
@@ -67,7 +91,7 @@ def _shared_detector(source: PlaneSource, names: list[str]) -> Detector:
 
 
 def _denoised(
-    task: Denoiser,
+    task: Any,
     names: list[str],
     counts: np.ndarray,
     *maps: np.ndarray,

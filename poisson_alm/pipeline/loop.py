@@ -29,6 +29,7 @@ Outcome = TypeVar("Outcome", covariant=True)
 
 _OVERLAP = 4  # planes on either side of a chunk, which it sees and does not solve
 _LONGEST, _SHORTEST = 24, 6  # planes that a chunk solves; it is shorter for large planes
+_WIDEST_OVERLAP = 16
 _VOXELS = 2**25
 
 
@@ -39,7 +40,7 @@ class Task(Protocol[Outcome]):
     def links(self) -> bool: ...
 
     def __call__(
-        self, readings: list[Reading], wanted: range, companion: Any, /
+        self, readings: list[Reading], wanted: range, companions: list[Any], /
     ) -> Sequence[Outcome]:
         """An outcome for each wanted plane. What the user should hear goes into its reading."""
 
@@ -59,7 +60,7 @@ class Chunk(NamedTuple):
     dtype: torch.dtype
     planes: list[tuple[Index, Array]]
     wanted: range
-    companion: Any
+    companions: list[Any]
 
     def process(self) -> list[tuple[Any, Notes, NoiseModel]]:
         values, readings = self.planes[0][1], []
@@ -68,7 +69,7 @@ class Chunk(NamedTuple):
             for index, values in self.planes:
                 with naming_plane(index), lending_threads():
                     readings.append(self.detector.read(index, values, self.dtype))
-            outcomes = self.task(readings, self.wanted, self.companion)
+            outcomes = self.task(readings, self.wanted, self.companions)
         solved = zip(outcomes, (readings[place] for place in self.wanted), strict=True)
         return [(outcome, r.notes, replace(r.model, fit=None)) for outcome, r in solved]
 
@@ -83,15 +84,20 @@ class Workers(NamedTuple):
     ahead: int = 0
 
 
-def spans(length: int, plane: Sequence[int]) -> list[Span]:
-    longest = min(max(_VOXELS // math.prod(plane), _SHORTEST), _LONGEST)
-    inner = length - 2 * _OVERLAP  # a chunk at either end has room to solve more
+def spans(length: int, plane: Sequence[int], psf_planes: int = 1) -> list[Span]:
+    """A 3-D PSF needs more neighbours, and so gets as deep a chunk as fits."""
+    overlap, fitting = _OVERLAP, _VOXELS // math.prod(plane)
+    longest = min(max(fitting, _SHORTEST), _LONGEST)
+    if psf_planes > 1:
+        overlap = min(psf_planes // 2 + 2 * _OVERLAP, _WIDEST_OVERLAP)
+        longest = max(fitting - 2 * overlap, overlap)
+    inner = length - 2 * overlap  # a chunk at either end has room to solve more
     count = max(1, math.ceil(inner / longest))
-    ends = [0, *(_OVERLAP + number * inner // count for number in range(1, count)), length]
+    ends = [0, *(overlap + number * inner // count for number in range(1, count)), length]
     found = []
     for start, stop in pairwise(ends):
-        first = max(start - _OVERLAP, 0)
-        seen = range(first, min(stop + _OVERLAP, length))
+        first = max(start - overlap, 0)
+        seen = range(first, min(stop + overlap, length))
         found.append(Span(seen, range(start - first, stop - first)))
     return found
 
@@ -108,13 +114,14 @@ def run(
     """Each plane's index, values and outcome, in the order of `lanes`. Transparency has None.
 
     Args:
-        companions: gives what goes with a plane that is not linked: its candidate, or its labels.
+        companions: gives what goes with a plane: its candidate, or its labels.
         only: leave out the chunks that solve none of these planes.
         cuts: in place of `spans`, for a source that is one chunk of a longer stack.
     """
     layout, (start, ahead) = source.layout, workers or Workers()
     axis = layout.axis if task.links else None
-    cuts = cuts or spans(1 if axis is None else layout.leading[axis], layout.planes_shape[-2:])
+    length = 1 if axis is None else layout.leading[axis]
+    cuts = cuts or spans(length, layout.planes_shape[-2:], source.psf_planes)
     work = [
         ([lane[place] for place in seen], wanted)
         for lane in lanes(layout.leading, axis)
@@ -126,9 +133,8 @@ def run(
         while unstarted and len(started) <= ahead:
             indices, wanted = unstarted.popleft()
             planes = [(index, source.read(index)) for index in indices]
-            chunk = Chunk(
-                task, source.detector, source.dtype, planes, wanted, companions(indices[0])
-            )
+            beside = [companions(index) for index in indices]
+            chunk = Chunk(task, source.detector, source.dtype, planes, wanted, beside)
             started.append((chunk, None if layout.is_alpha(indices[0]) else start(chunk.process)))
         chunk, finish = started.popleft()
         outcomes = finish() if finish else []

@@ -74,8 +74,8 @@ class Measurer:
     simultaneous: bool = False
     links = False
 
-    def __call__(self, readings: list[Reading], wanted: range, labels: Any) -> list[list[Row]]:
-        [reading] = readings
+    def __call__(self, readings: list[Reading], wanted: range, given: list[Any]) -> list[list[Row]]:
+        [reading], [labels] = readings, given
         if not reading.model.is_trusted:
             reading.notes.add(Topic.CONFIDENCE, _NO_CONFIDENCE, "")
         with lending_threads(), naming_plane(reading.index):

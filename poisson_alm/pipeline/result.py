@@ -1,22 +1,31 @@
 """What `denoise` and `repair` return, and how Python's callers hear of a run."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from .._progress import Progress, tracking
 from ..alm import Status
-from ..detector import NoiseCheck
+from ..detector import NoiseCheck, arrays
 from ..errors import PoissonWarning
 from ..notes import for_python
+from .source import PlaneSource
 
 Pixels = TypeVar("Pixels", np.ndarray, Tensor)
 # A figure is a plain value for one plane, and a NumPy array of such values for a stack. Naming
 # `ndarray` in the unions would make every type-checked caller of `denoise` narrow each figure.
 PerPlane: TypeAlias = Any
+# The values that a `Result` has for each plane, as they are for a plane of transparency.
+_PER_PLANE = {
+    **dict.fromkeys(("converged", "guaranteed"), True),
+    **dict.fromkeys(("objective", "gap", "quantile", "gain", "offset", "read_noise"), math.nan),
+    **{"status": Status.CONVERGED, "history": (), "violated": 0},
+}
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class Result(Generic[Pixels]):
         notes: the text of each warning.
         noise_check: whether the data agree with that detector: "passed", "failed" or "unknown". A
             stack has one, the worst of its planes'. If it failed, the certificate means nothing.
+        psf: the kernel that `deconvolve` used, or one for each channel.
     """
 
     image: Pixels = field(repr=False)
@@ -56,6 +66,25 @@ class Result(Generic[Pixels]):
     history: list[dict[str, float]] | PerPlane = field(repr=False)
     notes: tuple[str, ...] = ()
     noise_check: NoiseCheck = NoiseCheck.UNKNOWN
+    psf: np.ndarray | None = field(default=None, repr=False)
+
+
+def gathered(source: PlaneSource, planes: Iterable[Any], progress: Progress | None) -> Result:
+    image, results = arrays.blank_like(source.array), dict[Any, Result]()
+    with tracking(progress, len(source)):
+        for index, values, result in planes:
+            image[index] = result.image if result else arrays.plane(values)
+            results |= {index: replace(result, image=None)} if result else {}
+    columns = {
+        name: per_plane(
+            {at: getattr(r, name) for at, r in results.items()}, source.layout.leading, blank
+        )
+        for name, blank in _PER_PLANE.items()
+    }
+    image = arrays.like(source.layout.restored(image).contiguous(), source.array)
+    return Result(
+        image=image, notes=warn(source.notes, 3), noise_check=source.noise_check, **columns
+    )
 
 
 def per_plane(values: Mapping[tuple[int, ...], Any], leading: Sequence[int], blank: Any) -> Any:

@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
-from ..config import MAP_NAMES, Config, ConfigLike, with_settings
+from ..config import MAP_NAMES, Config, ConfigLike, with_psf, with_settings
+from ..config.psf import psf_settings
 from ..detector import Detector, NoiseCheck, NoiseModel, arrays, check_same_shape
 from ..detector.arrays import Array, Index
 from ..detector.maps import Maps
 from ..io import Image, Source
 from ..notes import Notes, Topic
 from .layout import Layout
+
+if TYPE_CHECKING:
+    from ..optics.choosing import Psfs
 
 _MOST_CHANNELS = 32
 
@@ -31,6 +35,7 @@ class PlaneSource:
         array: all the planes, unless they come from a file.
         notes: gathers what the user should hear of them.
         models: gathers their noise models.
+        psfs: what blurs them, if the image is to be sharp.
     """
 
     config: Config
@@ -41,6 +46,7 @@ class PlaneSource:
     array: Any = None
     notes: Notes = field(default_factory=Notes)
     models: set[NoiseModel] = field(default_factory=set)
+    psfs: "Psfs | None" = None
 
     @classmethod
     def of_array(
@@ -93,6 +99,30 @@ class PlaneSource:
             )
         return source
 
+    def with_psf(self, psf: Any = None) -> "PlaneSource":
+        """`psf` is as for `deconvolve`. A 3-D one links the planes along their depth."""
+        from ..optics.choosing import Target, choose  # SciPy's parts are slow to import
+
+        layout, given = self.layout, []
+        config = self.config if psf is None else with_psf(self.config, psf)
+        if psf is not None and psf_settings(psf) is None:
+            several = isinstance(psf, list | tuple) and not isinstance(psf[0], list | tuple)
+            for one in psf if several else [psf]:
+                if not isinstance(one, Image):
+                    one = arrays.plane(arrays.numeric(one, "the PSF"), torch.device("cpu")).numpy()
+                    if layout.origin is not None and not layout.header and one.ndim == 3:
+                        one = np.moveaxis(one, layout.origin - len(layout.shape), 0)
+                given.append(one)
+        depth = layout.depth(config.stack.along)
+        psfs = choose(given, config, Target(layout.planes_shape, layout.header, depth))
+        for change in psfs.changes:
+            self.notes.add(Topic.PSF, change)
+        return replace(self, config=config, layout=replace(layout, axis=psfs.depth), psfs=psfs)
+
+    @property
+    def psf_planes(self) -> int:
+        return self.psfs.kernels.shape[-3] if self.psfs else 1
+
     def __len__(self) -> int:
         return math.prod(self.layout.leading)
 
@@ -112,13 +142,14 @@ class PlaneSource:
         """With its maps, and not yet surveyed."""
         layout, header = self.layout, self.layout.header
         maps = Maps.load(layout.planes_shape, self.config, self.maps, layout.planar_map)
-        return Detector(self.config.detector, maps, bool(header and header.metadata.get("lossy")))
+        lossy, psfs = bool(header and header.metadata.get("lossy")), self.psfs and self.psfs.kernels
+        return Detector(self.config.detector, maps, lossy, psfs=psfs)
 
     @cached_property
     def detector(self) -> Detector:
         """With its noise model, which a few of the planes may be read for."""
         header = self.layout.header
-        along = None if self.config.stack.along == "auto" else self.layout.axis
+        along = self.layout.axis if self.psfs or self.config.stack.along != "auto" else None
         return self.given.surveyed(self.counted, header.plane_axes if header else None, along)
 
     @property

@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -31,6 +32,12 @@ class Calibration(NamedTuple):
     regions: RegionSystem
     quantile: float
     guaranteed: bool
+
+    def within(self, size: Sequence[int], allowance: float = 0) -> tuple[RegionSystem, np.ndarray]:
+        """The regions that fit into a part of the image, with their thresholds in the whole."""
+        whole, fits = self.regions, (self.regions.extents <= size).all(axis=1)
+        thresholds = whole.thresholds(self.quantile + allowance)[fits]
+        return RegionSystem(size, whole.scales, whole.shape), thresholds
 
 
 def calibrate(size: Sequence[int], config: ConstraintsConfig) -> Calibration:

@@ -15,7 +15,7 @@ from ..alm import checkpoint as files
 from ..alm.loss import recording_gradients
 from ..alm.trainer import uninterrupted
 from ..errors import CheckpointError
-from ..estimates.learned.network import Network
+from ..estimates.learned.network import UNet
 from .muon import Muon
 
 FORMAT = "poisson_alm training"
@@ -51,7 +51,7 @@ class Training:
 
     def __init__(
         self,
-        network: Network,
+        network: UNet,
         batches: Dataset[Any],
         loss: Loss,
         schedule: Schedule,

@@ -1,8 +1,10 @@
 """What training minimises. Each is a squared error, so the network learns the posterior mean."""
 
+import torch
 from torch import Tensor
 
-from ..estimates.learned.signal import Signal
+from ..estimates.deblurring.network import Blurred
+from ..estimates.learned.signal import Signal, blur
 
 _SAMPLE = (1, 2, 3)
 
@@ -42,3 +44,21 @@ def supervised_loss(estimate: Tensor, signal: Signal, truth: Tensor) -> Tensor:
     error = (counted * (estimate - truth).square() / noise).mean(_SAMPLE)
     usual = (0.022 * (typical.square() / (typical + extra)) ** 0.45).clamp(max=0.5).flatten()
     return (error / (usual * truth.shape[1] ** -0.3) + 0.5).log()
+
+
+def deblurring_loss(rounds: Tensor, blurred: Blurred, truth: Tensor) -> Tensor:
+    """For each sample, the logarithms of two errors, averaged over the rounds.
+
+    The squared error is what stars and edges decide. The second error is relative to the
+    brightness, and sees a dark ring or a false spot on the sky. Both flatten for an empty field.
+    """
+    signal = blurred.signal
+    typical = truth.sqrt().mean(_SAMPLE, keepdim=True).square() + 1e-3
+    hidden = 0.3 * signal.variance.mean(_SAMPLE, keepdim=True).sqrt()
+    floor = (0.05 * (typical + hidden) ** 0.65).square()
+    counted = (blur(signal.weight, 1, 2) * 2 + 0.02 / (1 + typical)).clamp(max=1)
+    error = counted * (rounds - truth).square() / floor
+    relative = (3 * typical + hidden) / (typical + hidden + rounds.detach().abs() + truth)
+    plain, faint = ((part.mean((2, 3, 4)) + 1).log() for part in (error, error * relative))
+    weights = torch.arange(2, 2 + len(rounds)).to(rounds)
+    return weights @ (0.6 * plain + 0.4 * faint) / weights.sum()

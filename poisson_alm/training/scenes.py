@@ -43,7 +43,7 @@ def _texture(random: Generator, shape: Shape, depth: float) -> np.ndarray:
     return np.exp(random.uniform(0, depth) * grain)
 
 
-def _points(shape: Shape, where: np.ndarray, flux: np.ndarray) -> np.ndarray:
+def points(shape: Shape, where: np.ndarray, flux: np.ndarray) -> np.ndarray:
     """Points between pixels, each shared among its neighbours. The scene wraps around."""
     image, corner = np.zeros(int(np.prod(shape))), np.floor(where).astype(int)
     for offset in np.ndindex((2,) * len(shape)):
@@ -63,7 +63,7 @@ def spots(random: Generator, shape: Shape) -> np.ndarray:
     count = 2 + int(np.prod(shape) * log_uniform(random, 3e-4, 2e-2) / 4 ** (len(shape) - 2))
     where = random.uniform(0, shape, (count, len(shape)))
     flux = random.lognormal(0, random.uniform(0.2, 1.5), count)
-    image = _through_optics(random, _points(shape, where, flux), 0.5, 3)
+    image = _through_optics(random, points(shape, where, flux), 0.5, 3)
     return image / image.mean()
 
 
@@ -76,7 +76,7 @@ def filaments(random: Generator, shape: Shape) -> np.ndarray:
     where = (0.5 * heading / np.linalg.norm(heading, axis=2, keepdims=True)).cumsum(axis=1)
     where += random.uniform(0, shape, (count, 1, len(shape)))
     flux = np.repeat(random.lognormal(0, 0.6, count), where.shape[1])
-    image = _points(shape, where.reshape(-1, len(shape)), flux)
+    image = points(shape, where.reshape(-1, len(shape)), flux)
     image = _through_optics(random, image, 0.4, 2.5) * _texture(random, shape, 0.4)
     return image / image.mean() + log_uniform(random, 0.01, 2) * _texture(random, shape, 0.5)
 

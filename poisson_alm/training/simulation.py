@@ -122,13 +122,14 @@ class Simulation(Dataset[tuple[Signal, Tensor]]):
         *parts, truths = torch.from_numpy(np.array(samples, np.float32)).unbind(1)
         return Signal(*parts), truths
 
-    def _structured(
-        self, random: Generator, number: int, side: int, generated: float
-    ) -> np.ndarray:
+    def structured(self, random: Generator, number: int, side: int, generated: float) -> np.ndarray:
         if random.random() >= generated and self.pictures:
             return self.pictures.crop(random, side)
         image = _scene(self.seed, number // 4 + random.integers(_POOL))
         return crop(random, image, (side, side))
+
+    def volume(self, random: Generator, number: int) -> np.ndarray:
+        return _volume(self.seed, number // 12 + random.integers(_POOL // 4))
 
     def _view(
         self, random: Generator, number: int, depth: int, side: int, level: float
@@ -141,7 +142,7 @@ class Simulation(Dataset[tuple[Signal, Tensor]]):
 
     def _stack(self, random: Generator, number: int, shape: Shape, level: float) -> np.ndarray:
         def planes(side: int) -> np.ndarray:
-            return self._structured(random, number, side, 0.5)
+            return self.structured(random, number, side, 0.5)
 
         kind = random.random()
         if kind < (0.3 if level < 0.05 else 0.04):
@@ -149,8 +150,7 @@ class Simulation(Dataset[tuple[Signal, Tensor]]):
                 kind < 0.025
             )
         if kind < 0.54:
-            volume = _volume(self.seed, number // 12 + random.integers(_POOL // 4))
-            stack = volumes.sections(random, volume, shape)
+            stack = volumes.sections(random, self.volume(random, number), shape)
         else:
             draw = volumes.movie if kind < 0.76 else volumes.woven if kind < 0.88 else volumes.cube
             stack = draw(random, planes, shape)
@@ -162,7 +162,7 @@ class Simulation(Dataset[tuple[Signal, Tensor]]):
         if kind < empty:
             image = scenes.sky(random, shape)
         else:
-            image = _blurred(random, self._structured(random, number, side, 0.33), 0.22)
+            image = _blurred(random, self.structured(random, number, side, 0.33), 0.22)
             if random.random() < 0.12:
                 image = image * scenes.outline(random, shape)
         starry = random.random() < (0.6 if kind < empty else 0.025)

@@ -17,8 +17,8 @@ LAYERS = (
     "errors notes samples _atomic _progress _version",
     "config alm _kernels",
     "io multiscale",
-    "detector estimates objectives",
-    "projection measuring training",
+    "detector estimates objectives optics",
+    "projection deconvolution measuring training",
     "pipeline reports",
     "files module experiments",
     "cli transforms datasets",
@@ -28,7 +28,8 @@ PUBLIC = {
     "": "ALMSettings ALMTrainer AuditReport AugmentedLagrangianLoss Calibration "
     "CheckpointError Config "
     "ConfigError Image InputError Measurement MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
-    "PoissonWarning Region Result Row Status TrainingReport audit calibrate denoise "
+    "PoissonWarning Region Result Row Status TrainingReport audit calibrate deconvolve "
+    "deconvolve_files deconvolve_lazy denoise "
     "denoise_files denoise_lazy load_config measure read_image repair train write_image",
     ".alm": "ALMResult ALMSettings ALMState ALMTrainer AugmentedLagrangianLoss Box LBFGSSolver "
     "Multipliers NAdamSolver Solution Status Subproblem SubproblemSolver",

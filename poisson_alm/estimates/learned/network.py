@@ -9,6 +9,7 @@ plane passes by.
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from itertools import pairwise
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -51,7 +52,7 @@ def _unpacked(x: Tensor) -> Tensor:
     return pairs.permute(3, 0, 1, 4, 2).contiguous().view(x.dtype).flatten(2, 3)
 
 
-def _mixed(means: list[Tensor], scores: Tensor) -> Tensor:
+def mixed(means: list[Tensor], scores: Tensor) -> Tensor:
     """The means under the softmax of their scores, one at a time to stay in the cache."""
     best = scores.detach().amax(0).float()
     total, weight = torch.zeros_like(best), torch.zeros_like(best)
@@ -104,49 +105,38 @@ class _Blocks(nn.ModuleList):
         return x
 
 
-class Network(nn.Module):
-    """From a `Signal` to the image behind it, in its shape. The result may dip below 0."""
+class UNet(nn.Module):
+    """The layers alone. For a plane and for a stack: (input channels, outputs for each pixel)."""
 
-    def __init__(self) -> None:
+    def __init__(self, plane: tuple[int, int], stack: tuple[int, int]):
         super().__init__()
         width = _WIDTHS[0]
-        self.stem = _conv(_PLANE_FEATURES, width, 3)
-        self.stack_stem = _conv(_STACK_FEATURES, width, 3, gain=0.5)
+        self.stem = _conv(plane[0], width, 3)
+        self.stack_stem = _conv(stack[0], width, 3, gain=0.5)
         self.before = nn.ModuleList(map(_Blocks, _WIDTHS, _DOWN))
         self.down = nn.ModuleList(_conv(fine, wide, 2) for fine, wide in pairwise(_WIDTHS))
         self.up = nn.ModuleList(_conv(wide, 4 * fine, 1, 0.5) for fine, wide in pairwise(_WIDTHS))
         self.after = nn.ModuleList(map(_Blocks, _WIDTHS, _UP))
-        self.head = _conv(width, 4 * (1 + len(AREAS)), 1, gain=0.05)
-        self.stack_head = _conv(width, 4 * (1 + len(AREAS) + sum(POOLS.values())), 1, gain=0.05)
+        self.head = _conv(width, 4 * plane[1], 1, gain=0.05)
+        self.stack_head = _conv(width, 4 * stack[1], 1, gain=0.05)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @property
     def device(self) -> torch.device:
         return self.head.weight.device
 
-    def forward(self, signal: Signal) -> Tensor:
-        planes = signal.photons.shape[1]
-        noise = noise_level(signal)
-        steps = smoothing_pyramid(torch.stack(signal[:2]), noise)
-        features, means = plane_view(signal, noise, steps)
-        if planes > 1:
-            linked, pooled = stack_view(noise, steps, means)
-            means = means + pooled
-        del steps
-        fast = has_bfloat16(noise.device)
-        with torch.autocast(noise.device.type, torch.bfloat16) if fast else nullcontext():
-            x = self.stem(features)
+    def outputs(self, features: list[Any], planes: int) -> Tensor:
+        """(outputs, images, H, W) from a plane's and a stack's `packed` features.
+
+        The list is emptied, so that their memory is free while the deeper layers run.
+        """
+        fast = has_bfloat16(self.device)
+        with torch.autocast(self.device.type, torch.bfloat16) if fast else nullcontext():
+            x = self.stem(features.pop(0))
             if planes > 1:
-                x = _add_in_parts(x, self.stack_stem, linked, 0)
-                del linked
-            del features
+                x = _add_in_parts(x, self.stack_stem, features.pop(), 0)
             x = (self.stack_head if planes > 1 else self.head)(self._level(x, 0, planes))
-        outputs = _unpacked(x).reshape(-1, *noise.shape)
-        correction, mixture = outputs[0].float(), _mixed(means, outputs[1:])
-        # A standard deviation where there is light, and the level itself in the dark.
-        level = mixture.detach().clamp(min=0) + 0.003
-        unit = level / (level + 1).sqrt() + 0.3 * noise.sqrt()
-        return mixture + unit * correction
+        return _unpacked(x)
 
     def _level(self, x: Tensor, level: int, planes: int) -> Tensor:
         x = self.before[level](x, planes)
@@ -155,3 +145,29 @@ class Network(nn.Module):
         wide = self._level(self.down[level](x), level + 1, planes)
         x = _add_in_parts(x, lambda part: F.pixel_shuffle(self.up[level](part), 2), wide, 0)
         return self.after[level](x, planes)
+
+
+class Network(UNet):
+    """From a `Signal` to the image behind it, in its shape. The result may dip below 0."""
+
+    def __init__(self) -> None:
+        outputs = 1 + len(AREAS)
+        super().__init__(
+            (_PLANE_FEATURES, outputs), (_STACK_FEATURES, outputs + sum(POOLS.values()))
+        )
+
+    def forward(self, signal: Signal) -> Tensor:
+        planes = signal.photons.shape[1]
+        noise = noise_level(signal)
+        steps = smoothing_pyramid(torch.stack(signal[:2]), noise)
+        views = [plane_view(signal, noise, steps)]
+        if planes > 1:
+            views.append(stack_view(noise, steps, views[0].means))
+        features, means = [v.features for v in views], [m for v in views for m in v.means]
+        del steps, views
+        outputs = self.outputs(features, planes).reshape(-1, *noise.shape)
+        correction, mixture = outputs[0].float(), mixed(means, outputs[1:])
+        # A standard deviation where there is light, and the level itself in the dark.
+        level = mixture.detach().clamp(min=0) + 0.003
+        unit = level / (level + 1).sqrt() + 0.3 * noise.sqrt()
+        return mixture + unit * correction

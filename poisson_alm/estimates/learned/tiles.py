@@ -91,7 +91,7 @@ def _summed_runs(network: Network, signal: Signal, group: Sequence[Augmentation]
     return reduce(add, (_restored(image[window], how) for image, window, how in parts))
 
 
-def _spans(length: int, longest: int, overlap: int) -> list[tuple[slice, Tensor]]:
+def fading_spans(length: int, longest: int, overlap: int) -> list[tuple[slice, Tensor]]:
     """Equal tiles along one axis, with weights that fade from one to the next and sum to 1."""
     count = max(1, math.ceil((length - overlap) / (longest - overlap)))
     stride = MULTIPLE * math.ceil((length - overlap) / count / MULTIPLE)
@@ -113,7 +113,7 @@ def run_views(network: Network, signal: Signal, *views: Sequence[Augmentation]) 
     _, planes, height, width = signal.photons.shape
     tiling = _STACK_TILES if planes > 1 else _PLANE_TILES
     small = planes == 1 and max(height, width) <= _SMALL
-    tiles = list(product(_spans(height, *tiling), _spans(width, *tiling)))
+    tiles = list(product(fading_spans(height, *tiling), fading_spans(width, *tiling)))
     work = [
         _Tile(view, rows, columns, group, down, across / len(every))
         for view, every in enumerate(views)

@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 
 from ...config import LimitsConfig
+from ..optics import optics, with_optics
 from ..source import Header, Metadata, check_size
 from ..units import steps
 
@@ -145,6 +146,30 @@ def metadata(image: Element, whole: bool) -> Metadata:
             kept[tag] = entries
     names = [channel.get("Name", "") for channel in channels]
     return {"ome": kept, "pixel_sizes": steps(sizes), "channels": names if any(names) else []}
+
+
+def optics_of(image: Element, root: Element) -> Metadata:
+    """From the objective that the image names, or else the file's only one."""
+    settings = next((part.attrib for part in image.findall("{*}ObjectiveSettings")), {})
+    lenses = [lens.attrib for lens in root.findall("{*}Instrument/{*}Objective")]
+    lenses = [lens for lens in lenses if lens.get("ID") == settings.get("ID")] or lenses
+    lens = lenses[0] if len(lenses) == 1 else {}
+
+    def nanometres(channel: Element, name: str) -> float | None:
+        step = steps({name: (channel.get(name), channel.get(f"{name}Unit", "nm"))}).get(name)
+        return step and 1000 * step.size
+
+    channels = [
+        optics(
+            channel.get("AcquisitionMode"),
+            na=lens.get("LensNA"),
+            immersion=settings.get("RefractiveIndex", lens.get("Immersion")),
+            wavelength=nanometres(channel, "EmissionWavelength"),
+            excitation=nanometres(channel, "ExcitationWavelength"),
+        )
+        for channel in image.findall("{*}Pixels/{*}Channel")
+    ]
+    return with_optics(channels)  # type: ignore[no-any-return]
 
 
 def _printable(name: str) -> str:

@@ -228,7 +228,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             yield [Part(opening_stack, ("stack",))]
             return
         images, fallback = [], Metadata()
-        if file.is_ome and (root := ome.parsed(file)) is not None:
+        if (root := ome.parsed(file) if file.is_ome else None) is not None:
             for first in root.findall("{*}Image")[:1]:
                 fallback = ome.metadata(first, whole=False)
             if unfinished := ome.unfinished_images(file, root, limits):
@@ -253,7 +253,9 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
                     _open,
                     file,
                     series,
-                    ome.metadata(images[number], whole=True) if series.kind == "ome" else fallback,
+                    ome.metadata(images[number], whole=True) | ome.optics_of(images[number], root)
+                    if series.kind == "ome" and root is not None
+                    else fallback,
                 ),
                 (series.name or f"{series.axes} {series.shape}",),
                 number == 0 or not _is_overview(series),

@@ -1,0 +1,174 @@
+"""Moving a scene as little as possible, until its blurred image passes every test."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._progress import report
+from ..alm import ALMSettings, ALMTrainer, Box, Multipliers, Solution, Status, Subproblem
+from ..alm.loss import AugmentedLagrangianLoss, Review
+from ..estimates.deblurring.tiles import Window, grown
+from ..multiscale import Observation, RegionSystem
+from .constraints import BlurredConstraints, blurred, cores, failures
+
+_AIM = 0.01  # inside the bounds, so that rounding the result and a neighbour's move fail no test
+_ROUNDS = 8  # over all windows
+_SETTINGS = ALMSettings(penalty=1e4, gamma=10.0, multiplier_bound=1e30, max_iterations=60)
+_PATIENCE = 4  # outer iterations in which the worst violation must fall by a third
+
+# The regions that fit into a (height, width), and their thresholds.
+Tests = Callable[[Sequence[int]], tuple[RegionSystem, np.ndarray]]
+
+
+class Projection(NamedTuple):
+    """`violated` has a count for each plane. `failed` is the window in which no scene passed."""
+
+    scene: Tensor
+    violated: list[int]
+    distance: float = 0.0
+    history: tuple[dict[str, float], ...] = ()
+    failed: Window | None = None
+
+
+class ProjectionLoss(AugmentedLagrangianLoss):
+    """sum((u - target)^2 / variance) / 2 over u >= 0. A pixel with variance 0 stays as it is."""
+
+    inequalities: BlurredConstraints
+
+    def __init__(self, constraints: BlurredConstraints, target: Tensor, variance: Tensor):
+        precision = torch.where(variance > 0, 1 / variance, 0.0)
+
+        def distance(scene: Tensor) -> Tensor:
+            return ((scene - target).square() * precision).sum() / 2
+
+        super().__init__(distance, constraints, projection=Box(target.clamp(max=0)))
+        self.target, self.variance = target, variance
+
+    def first_multipliers(self, x: Tensor) -> Multipliers:
+        g = self.inequalities(x)
+        return Multipliers(self.inequalities.revise(x, torch.zeros_like(g), g)[0], x.new_zeros(0))
+
+    def review(self, x: Tensor, value: float, g: Tensor, multipliers: Multipliers) -> Review:
+        kept, failing = self.inequalities.revise(x, multipliers.inequality, g)
+        figures = {"violated": float(failing), "working_set": float(len(kept))}
+        return Review(multipliers._replace(inequality=kept), not failing, figures, solvable=True)
+
+
+@dataclass(frozen=True)
+class DualSolver:
+    """L-BFGS-B on the subproblem's dual, which has one variable for each constraint.
+
+    For multipliers m >= 0, the Lagrangian is least at u = max(target - variance * g'm, 0). The dual
+    function is its value there, less |m - v|^2 / (2 rho).
+    """
+
+    steps: int = 60
+
+    def solve(self, problem: Subproblem) -> Solution:
+        from scipy.optimize import Bounds, minimize
+
+        loss, (v, _), rho = problem.loss, problem.multipliers, problem.penalty
+        assert isinstance(loss, ProjectionLoss)
+        if not len(v):
+            return Solution(problem.start, multipliers=problem.multipliers)
+        rows, width = loss.inequalities, loss.inequalities.width
+        # Scaled by about the Hessian's diagonal: a region smaller than the PSF moves less.
+        share = (rows.pixels * rows.blur.psf.square().sum()).clamp(max=1)
+        exposure = max(plane.mean_exposure for plane in rows.observations)
+        light = rows.sums(rows.blur.valid(loss.variance)).clamp(min=0) * exposure
+        scale = (light * share / width.square() + 1e-4 + 1 / rho).rsqrt()
+
+        def minimiser(multipliers: Tensor) -> Tensor:
+            return loss.project(loss.target - loss.variance * rows.spread(multipliers / width))
+
+        def negative_dual(point: np.ndarray) -> tuple[float, np.ndarray]:
+            report()
+            multipliers = torch.from_numpy(point).to(v) * scale
+            g, moved = rows(scene := minimiser(multipliers)), multipliers - v
+            value = moved @ moved / (2 * rho) - loss.objective(scene) - multipliers @ g
+            return float(value), ((moved / rho - g) * scale).cpu().numpy()
+
+        found = minimize(
+            negative_dual,
+            (v / scale).cpu().numpy(),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(0, np.inf),
+            options={"maxiter": self.steps, "ftol": 0, "gtol": 0.2 * rows.aim * float(scale.min())},
+        )
+        multipliers = torch.from_numpy(found.x).to(v) * scale
+        return Solution(minimiser(multipliers), multipliers=Multipliers(multipliers, v[:0]))
+
+
+def _fitted(loss: ProjectionLoss) -> ALMTrainer:
+    """It gives up once a growing penalty no longer lowers the violation."""
+    trainer = ALMTrainer(loss, loss.target, DualSolver(), _SETTINGS, problem_id="blurred")
+    while trainer.step().status is Status.RUNNING:
+        worst = [record["violation"] for record in trainer.state.history]
+        before, lately = worst[:-_PATIENCE], min(worst[-_PATIENCE:])
+        if before and lately > max(2 / 3 * before[-1], loss.inequalities.aim):
+            break
+    return trainer
+
+
+def project(
+    observations: Sequence[Observation],
+    psf: Tensor,
+    scene: Tensor,
+    tests: Tests,
+    free: Tensor | None = None,
+    rounded: Callable[[Tensor], Tensor] = lambda scene: scene,
+    aim: float = _AIM,
+) -> Projection:
+    """A scene that passes, or else this one. Only `free` pixels move; by default all do.
+
+    Each pixel moves in proportion to its light, as in a Richardson-Lucy step. A failing region
+    moves only the pixels whose light reaches it, so large images are mended window by window.
+
+    Args:
+        rounded: gives the nearest scene that can be stored.
+        aim: how far inside its bound a region is moved, as a share of the room in its test.
+    """
+    shape, radii = (len(observations), *observations[0].counts.shape), [n // 2 for n in psf.shape]
+    whole, exposure = tests(shape[1:]), max(plane.mean_exposure for plane in observations)
+    reach = (0, *(whole[0].extents.max(0) - 1).tolist())
+    moved, history, distance, first = rounded(scene), list[dict[str, float]](), 0.0, None
+    for _ in range(_ROUNDS):
+        violated, corners = [], []
+        for plane, image in zip(observations, blurred(moved, psf), strict=True):
+            report()
+            found, low = failures(plane, image, *whole)
+            violated.append(found.violated + int(low.sum()))
+            corners.append(torch.cat([found.worst[:, 1:3], low.nonzero()]))
+        if not any(violated):
+            return Projection(moved, violated, distance, tuple(history))
+        if first is None:
+            first, moved = Projection(moved, violated), moved.clone()
+        for core in cores(shape):
+            top, left = torch.cat(corners[core[0]]).T
+            inside = (core[1].start <= top) & (top < core[1].stop)
+            if not (inside & (core[2].start <= left) & (left < core[2].stop)).any():
+                continue
+            window = tuple(
+                slice(part.start, min(part.stop + more, length))
+                for part, more, length in zip(core, reach, shape, strict=True)
+            )
+            planes = [plane.cropped(window[1:]) for plane in observations[window[0]]]
+            owned = [part.stop - part.start for part in core[1:]]
+            rows = BlurredConstraints(planes, psf, *tests(planes[0].counts.shape), aim, owned)
+            target = moved[place := grown(window, radii)]
+            variance = (target.clamp(min=0) + 0.02 / exposure) / exposure
+            variance = variance if free is None else variance * free[place]
+            state = _fitted(ProjectionLoss(rows, target.clone(), variance)).state
+            history += state.history
+            if state.status is not Status.CONVERGED:
+                return first._replace(history=tuple(history), failed=window)
+            target.copy_(state.x)
+            distance += state.history[-1]["objective"]
+        moved = rounded(moved)
+    assert first is not None
+    return first._replace(history=tuple(history), failed=tuple(slice(0, n) for n in shape))

@@ -1,0 +1,142 @@
+"""Classical deconvolutions that start from an estimate, and stay near it.
+
+Richardson-Lucy steps keep the image positive, which sharpens stars. Wiener filters of the residual
+reach fine detail in bright light, where those steps are slow. Their strength follows the local
+brightness alone, so a tile's result does not depend on what else the tile holds.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._progress import report
+from ...multiscale.blur import Blur
+from ..learned.signal import Signal, blur
+
+_MARGIN = 6  # keeps the Wiener filters from wrapping around
+_FLOOR = 0.003  # photons; the least level and variance
+_PENALTIES = tuple(10.0**power for power in range(2, -7, -1))  # of the Wiener filters
+_LARGEST_RESIDUAL = 30.0  # standard deviations
+
+
+class Stage(NamedTuple):
+    """Some Richardson-Lucy steps. `strength` scales the pull towards the estimate."""
+
+    strength: Tensor | float
+    steps: int
+    most_momentum: float
+
+
+def level_of(image: Tensor, sensitivity: Tensor, noise: Tensor) -> Tensor:
+    """The photons that a pixel of this value gives, or what the noise could hide."""
+    return noise.sqrt().mul_(0.05).addcmul_(sensitivity, image).add_(_FLOOR)
+
+
+def effective_area(psf: Tensor) -> Tensor:
+    """The number of pixels over which each PSF spreads a point, in effect."""
+    return psf.square().sum((1, 2, 3), keepdim=True).reciprocal()
+
+
+class Fitter:
+    """Counts and their PSF. Every image here has the shape (stacks, *blur.grid).
+
+    The signal's photons have the mean `weight * blur(x)`.
+
+    Attributes:
+        sensitivity: H'weight, the share of a pixel's light that is detected.
+        noise: the variance near a pixel that does not come from x.
+    """
+
+    def __init__(self, signal: Signal, psf: Tensor):
+        self.blur = optics = Blur(psf, signal.photons.shape[1:], _MARGIN)
+        self.photons, self.weight, variance = signal.each(optics.embedded)
+        seen = optics.adjoint(self.weight)
+        self.sensitivity = seen.clamp(min=1e-3)
+        self._unseen = self.sensitivity - seen
+        self.noise = optics.adjoint(variance).clamp_(min=0)
+        # The floor rises with the rounding error of the FFT.
+        self._variance = variance + _FLOOR + 1e-8 * signal.photons.amax((1, 2, 3), keepdim=True)
+
+    def richardson_lucy(
+        self,
+        centre: Tensor,
+        stages: Sequence[Stage],
+        photons: Tensor | None = None,
+    ) -> Iterator[Tensor]:
+        """For each stage, go on minimising KL(counts, Hu) + rho KL(centre, u).
+
+        The step is u <- (u H'(counts / Hu) / sensitivity + rho centre) / (1 + rho), with Nesterov's
+        momentum (1 - sqrt(rho)) / (1 + sqrt(rho)) as a factor. rho falls with the photons in the
+        PSF's area. Read noise counts as a background that is added to both sides.
+        """
+        counts = self.weight * ((self.photons if photons is None else photons) + self._variance)
+        level = level_of(centre.maximum(blur(centre, 1)), self.sensitivity, self.noise)
+        firmness = level.mul_(effective_area(self.blur.psf)).pow_(-0.65)
+        image = ahead = centre
+        for strength, steps, most in stages:
+            rho = strength * firmness
+            scale, pull = 1 / (self.sensitivity * (1 + rho)), centre * rho / (1 + rho)
+            momentum = (2 / (1 + rho.sqrt()) - 1).clamp_(0, most)
+            rest = 1 - momentum
+            for _ in range(steps):
+                report()
+                mean = torch.addcmul(self._variance, self.weight, self.blur(ahead).clamp_(min=0))
+                factor = self.blur.adjoint(torch.div(counts, mean, out=mean)).add_(self._unseen)
+                new = torch.addcmul(pull, factor.clamp_(min=0).mul_(scale), ahead)
+                ahead = torch.addcmul(rest, (new / image).clamp_(max=2), momentum).mul_(new)
+                image = new
+            yield image
+
+    def completed(self, scene: Tensor, free: Tensor, steps: int, firmly: float = 1e15) -> Tensor:
+        """A scene whose `free` pixels are fitted to the counts. The others are held so `firmly`."""
+        optics = self.blur
+        # A free pixel cannot grow from 0, so it starts no darker than its surroundings.
+        start = scene.where(~free, scene.maximum(0.3 * blur(scene, 1, 2)))
+        stage = Stage(torch.where(optics.on_grid(free), 0.1, firmly), steps, steps / (steps + 6))
+        (fit,) = self.richardson_lucy(optics.on_grid(start).clamp(min=1e-6), [stage])
+        return fit[optics.scene]
+
+    def wiener(self, image: Tensor, noises: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
+        """For each map of tolerated noise: a correction of the image, and the noise that it has.
+
+        All are on the field. The standardised residual goes through a bank of filters
+        conj(h) / (|h|^2 + penalty |gradient|^2), between which each pixel interpolates.
+        """
+        optics, blurred = self.blur, self.blur(image).clamp_(min=0)
+        mean = self.weight * blurred
+        residual = (self.photons - mean).mul_(mean.add_(self._variance).add_(0.02).rsqrt_())
+        spectrum = optics.spectrum(residual.clamp_(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL))
+        sensitivity = self.sensitivity[optics.field].clamp(min=0.05)
+        variance = sensitivity * blurred[optics.field] + self.noise[optics.field] + 0.02
+        deviation = variance.sqrt_().div_(sensitivity)
+
+        power, roughness = optics.transfer.abs().square_(), _roughness(optics)
+        spectrum *= optics.transfer.conj()
+        bank, gains = [], []
+        for penalty in _PENALTIES:
+            inverse = (power + penalty * roughness).reciprocal_()
+            bank.append(optics.image(spectrum * inverse)[optics.field].clone())
+            gains.append(inverse.square_().mul_(power).mean((1, 2, 3)).log() / 2)
+        filtered, table = torch.stack(bank), torch.stack(gains, 1).cummax(1).values
+        found = []
+        for noise in noises:
+            gain = (noise / deviation).log_().flatten(1).clamp_(table[:, :1], table[:, -1:])
+            upper = torch.searchsorted(table, gain).clamp_(1, len(bank) - 1)
+            low, high = table.gather(1, upper - 1), table.gather(1, upper)
+            share = ((gain - low) / (high - low + 1e-6)).view_as(noise)
+            upper = upper.view(1, *noise.shape)
+            mixed = filtered.gather(0, upper - 1)[0].lerp_(filtered.gather(0, upper)[0], share)
+            found.append((mixed.mul_(deviation), gain.exp_().view_as(noise).mul_(deviation)))
+        return found
+
+
+def _roughness(optics: Blur) -> Tensor:
+    """The squared gradient's weight at each frequency."""
+    total = optics.psf.new_zeros(())
+    for axis in optics.axes:
+        cycles = torch.arange(optics.transfer.shape[axis]).to(total) / optics.grid[axis]
+        total = total + (2 - 2 * (2 * math.pi * cycles).cos()).view(-1, *[1] * (-axis - 1))
+    return total

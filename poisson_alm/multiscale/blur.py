@@ -1,0 +1,80 @@
+"""Convolution with a point spread function (PSF), by FFT and without periodic borders."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+
+class Blur:
+    """The linear map H on a grid that holds the observed field and a margin around it.
+
+    Light from the margin reaches the field, so the margin's pixels are unknowns too. It is at
+    least as wide as the PSF's radius, so nothing that wraps around the grid lands in the field.
+
+    Args:
+        psf: (..., d, h, w), with odd lengths and its centre in the middle. A plane has d = 1.
+        shape: the field's (planes, rows, columns).
+        least_margin: in pixels, along each axis but that of a single plane.
+
+    Attributes:
+        field, scene: index the grid at the field, and at the field with the PSF's radius around it.
+    """
+
+    def __init__(self, psf: Tensor, shape: Sequence[int], least_margin: int = 0):
+        self.psf, self.shape = psf, tuple(shape)
+        flat = shape[0] == psf.shape[-3] == 1
+        self.axes = (-2, -1) if flat else (-3, -2, -1)
+        grid = [1, 1, 1]
+        for axis in self.axes:
+            length = shape[axis] + 2 * max(psf.shape[axis] // 2, least_margin)
+            grid[axis] = 2 * next_fast_len((length + 1) // 2, real=True)
+        self.grid = tuple(grid)
+        starts = [(whole - length) // 2 for whole, length in zip(grid, shape, strict=True)]
+        axes = list(zip(starts, shape, psf.shape[-3:], strict=True))
+        self.field: Any = (..., *(slice(at, at + n) for at, n, _ in axes))
+        self.scene: Any = (..., *(slice(at - m // 2, at + n + m // 2) for at, n, m in axes))
+        self._margins = [
+            width for a in (-1, -2, -3) for width in (starts[a], grid[a] - shape[a] - starts[a])
+        ]
+        room = [width for a in (-1, -2, -3) for width in (0, grid[a] - psf.shape[a])]
+        centred = F.pad(psf, room).roll([-(psf.shape[a] // 2) for a in self.axes], self.axes)
+        self.transfer = self.spectrum(centred)
+        self._conjugate = self.transfer.conj().resolve_conj()
+
+    def spectrum(self, values: Tensor) -> Tensor:
+        return torch.fft.rfftn(values, dim=self.axes)
+
+    def image(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.irfftn(spectrum, dim=self.axes)  # the grid's lengths are even
+
+    def __call__(self, values: Tensor) -> Tensor:
+        """From the grid to the grid. Only the result's `field` is free of wrapped light."""
+        return self.image(self.spectrum(values) * self.transfer)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return self.image(self.spectrum(values) * self._conjugate)
+
+    def valid(self, scene: Tensor) -> Tensor:
+        """From the field with a margin of the PSF's radius, to the field."""
+        return self(self.on_grid(scene))[self.field]
+
+    def valid_adjoint(self, values: Tensor) -> Tensor:
+        return self.adjoint(self.embedded(values))[self.scene]
+
+    def on_grid(self, scene: Tensor) -> Tensor:
+        """With zeros beyond the PSF's radius."""
+        radii = [length // 2 for length in self.psf.shape[:-4:-1] for _ in range(2)]
+        return F.pad(scene, [width - r for width, r in zip(self._margins, radii, strict=True)])
+
+    def embedded(self, values: Tensor) -> Tensor:
+        """The field's values on the grid, with zeros in the margin."""
+        return F.pad(values, self._margins)
+
+    def extended(self, values: Tensor) -> Tensor:
+        """The field's values on the grid, with the nearest of them in the margin."""
+        padded = F.pad(values.reshape(-1, *self.shape), self._margins, "replicate")
+        return padded.reshape(*values.shape[:-3], *self.grid)

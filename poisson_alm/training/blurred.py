@@ -1,0 +1,106 @@
+"""Batches of blurred photons with their sharp truth, which depend on a seed and a number alone."""
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy.ndimage import gaussian_filter
+from scipy.signal import fftconvolve
+from torch import Tensor
+
+from ..estimates.deblurring.network import Blurred
+from ..estimates.learned.network import Network
+from ..estimates.learned.signal import Signal
+from . import scenes, volumes
+from .optics import psf_pair
+from .scenes import Shape, log_uniform
+from .simulation import Simulation, observed
+
+_SIDES = (48, 48, 56, 64, 72)
+_RADII = (6, 8, 8, 10, 12, 12, 16, 22)
+_STACKS = ((8, 40), (12, 32), (12, 32), (16, 32), (24, 24))
+_STACK_RADII = ((3, 6), (5, 6), (6, 8), (8, 8), (10, 14))
+# Ranges of the mean count, and how often each is drawn.
+_LEVELS = {(0.005, 0.1): 0.06, (0.1, 2): 0.22, (2, 200): 0.44, (200, 2e4): 0.25, (2e4, 5e5): 0.03}
+_ROUNDS = (1, 1, 1, 1, 2, 2, 2, 3, 4)  # later rounds see much the same, and so teach less
+_CANVAS = 128
+
+
+def _points(random: Generator, shape: Shape, level: float) -> np.ndarray:
+    """Stars or beads in photons: on one pixel each, between pixels, or a little extended."""
+    density = log_uniform(random, 3e-4, 1.5e-2) / (1 if shape[0] == 1 else 6)
+    count = 1 + random.poisson(np.prod(shape) * density)
+    faintest = log_uniform(random, 2, 30) * (1 + 3 * level**0.5)
+    faintest *= random.choice([1, 1, log_uniform(random, 1, 100)])
+    flux = faintest * log_uniform(random, 3, 1e3) ** (random.random(count) ** random.uniform(1, 3))
+    where, kind = random.uniform(0, np.subtract(shape, 1), (count, 3)), random.random()
+    image = scenes.points(shape, np.rint(where) if kind < 0.45 else where, flux.clip(max=5e6))
+    return image if kind < 0.65 else gaussian_filter(image, log_uniform(random, 0.35, 1.4))
+
+
+def _covering(image: np.ndarray, shape: Shape) -> np.ndarray:
+    room = [(n - m) // 2 for n, m in zip(shape, image.shape, strict=True)]
+    return np.pad(image, [(width, width) for width in room], "reflect")
+
+
+class BlurredSimulation(Simulation):
+    """The scenes of a `Simulation` through generated optics. `denoiser` gives the start."""
+
+    denoiser: Network
+
+    def __getitem__(self, number: int) -> tuple[Blurred, Tensor]:  # type: ignore[override]
+        random = np.random.default_rng([self.seed, 3, number])
+        if int((number + 1) * self.stacks) > int(number * self.stacks):
+            (depth, side), (deep, wide) = random.choice(_STACKS), random.choice(_STACK_RADII)
+        else:
+            depth, side, deep, wide = 1, random.choice(_SIDES), 0, random.choice(_RADII)
+        whole = (depth + 2 * deep, side + 2 * wide, side + 2 * wide)
+        field = (slice(deep, deep + depth), *[slice(wide, wide + side)] * 2)
+        samples, psfs = [], []
+        for _ in range(max(1, round(self.pixels / depth / side**2))):
+            ranges = list(_LEVELS)
+            level = log_uniform(random, *ranges[random.choice(len(ranges), p=[*_LEVELS.values()])])
+            truth = self._sharp(random, number, whole, level)
+            if deep and random.random() < 0.3:  # the stack holds the whole specimen
+                truth[:deep] = truth[-deep:] = truth.min()
+            psf, given = psf_pair(random, (2 * deep + 1, 2 * wide + 1, 2 * wide + 1))
+            mean = fftconvolve(truth.astype(float), psf.astype(float), "valid").clip(min=0)
+            samples.append([*observed(random, mean.astype(np.float32), level), truth[field]])
+            psfs.append(given)
+        *parts, truths = torch.from_numpy(np.array(samples, np.float32)).unbind(1)
+        with torch.no_grad():
+            denoised = self.denoiser(signal := Signal(*parts))
+        rounds = int(random.choice(_ROUNDS))
+        return Blurred(signal, torch.from_numpy(np.array(psfs)), denoised, rounds), truths
+
+    def _sharp(self, random: Generator, number: int, shape: Shape, level: float) -> np.ndarray:
+        kind, planar = random.random(), shape[0] == 1
+        starry = kind < (0.27 if planar else 0.14)
+        if starry and random.random() < 0.5:
+            level = min(level, 2 * level**0.6)  # the stars bring the light
+        if kind < (0.11 if planar else 0.07):
+            image = scenes.sky(random, shape) * (1 if random.random() < 0.85 else 0.01)
+            starry = random.random() < 0.75
+        elif planar and kind < 0.21:
+            image = scenes.clouds(random, shape[1:])[None]
+            image /= image.mean()
+        else:
+            image = self._specimen(random, number, shape)
+        return (level * image + (_points(random, shape, level) if starry else 0)).astype(np.float32)
+
+    def _specimen(self, random: Generator, number: int, shape: Shape) -> np.ndarray:
+        if shape[0] == 1:
+            image = self.structured(random, number, min(shape[-1], _CANVAS), 0.36)[None]
+        else:
+            inner = tuple(min(n, 64) for n in shape)
+            if random.random() < 0.85:
+                image = volumes.sections(random, self.volume(random, number), inner)
+            else:
+                image = volumes.woven(
+                    random, lambda side: self.structured(random, number, side, 0.4), inner
+                )
+        image = _covering(image, shape)
+        if random.random() < 0.15:
+            image = gaussian_filter(image, log_uniform(random, 0.5, 2))
+        if random.random() < (0.1 if shape[0] == 1 else 0.3):
+            image = image * scenes.outline(random, shape)
+        return image
