@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test test-plugin
 
 demo: $(VENV)/.installed
 	$(BIN)/python scripts/demo.py configs/demo.yaml
@@ -11,7 +11,19 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --ignore tests/plugin
+	$(MAKE) --no-print-directory test-plugin
+
+# A process that has opened a viewer cannot load torch's optimisers or fork, so these run apart.
+test-plugin: $(VENV)/.installed-dev
+	@if [ "$$(uname)" = Linux ] && ! command -v xvfb-run > /dev/null; then \
+		echo "The napari tests are skipped: they need xvfb-run. .ci/run lists the packages."; \
+	elif ! $(BIN)/python -c "import PySide6.QtOpenGLWidgets" 2> /dev/null; then \
+		echo "The napari tests are skipped: Qt lacks system libraries. .ci/run lists them."; \
+	else \
+		LIBGL_ALWAYS_SOFTWARE=1 $$(command -v xvfb-run > /dev/null && echo xvfb-run -a) \
+			$(BIN)/python -m pytest -q -o addopts=--import-mode=importlib tests/plugin; \
+	fi
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -21,5 +33,5 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev,dask,formats,electron,optics]"
+	$(BIN)/python -m pip install --quiet -e ".[dev,dask,formats,electron,optics,napari]"
 	touch $@ $(VENV)/.installed

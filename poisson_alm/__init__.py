@@ -17,6 +17,7 @@ _HOMES = {
     "files.training": ("TrainingReport", "train"),
     "io": ("Image", "read_image", "write_image"),
     "module": ("PoissonDenoiser",),
+    "network": ("DenoisingNetwork",),
     "multiscale": ("MultiscaleConstraints", "MultiscaleLoss"),
     "pipeline.auditing": ("AuditReport", "Region", "audit"),
     "pipeline.calibrating": ("Calibration", "calibrate"),
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from .module import PoissonDenoiser as PoissonDenoiser
     from .multiscale import MultiscaleConstraints as MultiscaleConstraints
     from .multiscale import MultiscaleLoss as MultiscaleLoss
+    from .network import DenoisingNetwork as DenoisingNetwork
     from .pipeline.auditing import AuditReport as AuditReport
     from .pipeline.auditing import Region as Region
     from .pipeline.auditing import audit as audit

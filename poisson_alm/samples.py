@@ -1,5 +1,7 @@
 """Generated clean images, for the demo, the quick experiment and the tests. Each peaks at 1."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
@@ -35,3 +37,45 @@ def stars(size: int = 256, seed: int = 0) -> np.ndarray:
 
 
 SAMPLES = {"cells": cells, "stars": stars}
+
+
+def _nuclei(shape: tuple[int, int, int]) -> np.ndarray:
+    """Hollow ellipsoids with bright speckles inside."""
+    random, places = np.random.default_rng(0), np.indices(shape, dtype=float)
+    volume = np.full(shape, 0.01)
+    for centre in ((0.5, 0.3, 0.3), (0.45, 0.35, 0.74), (0.55, 0.74, 0.5)):
+        radii = np.multiply(shape, (0.33, 0.19, 0.19)) * random.uniform(0.85, 1.1, 3)
+        parts = zip(places, np.multiply(centre, shape), radii, strict=True)
+        r = np.sqrt(sum(((x - middle) / radius) ** 2 for x, middle, radius in parts))
+        speckles = gaussian_filter(1.0 * (random.random(shape) < 0.003), 0.8)
+        volume += np.exp(-(((r - 1) / 0.06) ** 2)) + (r < 0.85) * (0.1 + 25 * speckles)
+    return volume
+
+
+class Sample(NamedTuple):
+    """Simulated values, with each axis's step and unit. `fwhm` is that of their blur, in pixels."""
+
+    values: np.ndarray
+    axes: str
+    steps: dict[str, tuple[float, str]]
+    fwhm: tuple[float, ...] = ()
+
+
+def sample(name: str) -> Sample:
+    """What a detector would record of a generated scene: one of `RECORDINGS`."""
+    random, lateral = np.random.default_rng(0), dict.fromkeys("YX", (0.1, "µm"))
+    if name == "stack":
+        mean = gaussian_filter(_nuclei((20, 96, 96)), 3 / 2.355)
+        counts = random.poisson(30 * mean / mean.max()).astype(np.uint16)
+        return Sample(counts, "ZYX", {"Z": (0.3, "µm"), **lateral}, (3, 3, 3))
+    if name == "movie":
+        frames = [np.roll(cells(128), (t // 3, t // 2), (0, 1)) for t in range(24)]
+        values = 2.2 * random.poisson(12 * np.stack(frames)) + random.normal(100, 3, (24, 128, 128))
+        return Sample(values.round().astype(np.uint16), "TYX", {"T": (0.5, "s"), **lateral})
+    if name == "stars":
+        steps = dict.fromkeys("YX", (0.5 / 3600, "deg"))
+        return Sample(random.poisson(20 * stars()).astype(np.int16), "YX", steps, (2.8, 2.8))
+    return Sample(random.poisson(8 * cells()).astype(np.uint16), "YX", lateral)
+
+
+RECORDINGS = ("cells", "stack", "movie", "stars")

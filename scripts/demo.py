@@ -12,6 +12,7 @@ from poisson_alm.config import Count, Positive, Section, Version, validated, wit
 from poisson_alm.config.yaml_reader import read_yaml
 from poisson_alm.experiments.measures import psnr
 from poisson_alm.reports import figures
+from poisson_alm.reports.display import grey_scale
 from poisson_alm.samples import SAMPLES
 
 
@@ -37,7 +38,7 @@ def run(demo: Demo) -> None:
         f"poisson_alm, {psnr(result.image, truth):.1f} dB": result.image,
         "truth": truth,
     }
-    figures.save(figures.panels(titles, figures.display_scale(truth)), demo.output / "demo.png")
+    figures.save(figures.panels(titles, grey_scale(truth)), demo.output / "demo.png")
     say(f"{result.status}, {result.violated} regions violated: see {demo.output / 'demo.png'}")
 
 

@@ -66,10 +66,13 @@ def denoise(
     checkpoint: Annotated[
         Path | None, Option(help="For a file: keep the solver's state here, and resume from it.")
     ] = None,
+    error: Annotated[
+        bool, Option("--error", help="Write each pixel's standard error to NAME.error.EXT.")
+    ] = False,
     **options: Any,
 ) -> int:
     """Denoise a file or a folder. Run it again to go on with a folder that was interrupted."""
-    return _images("denoise", source, output, checkpoint=checkpoint, **options)
+    return _images("denoise", source, output, checkpoint=checkpoint, error=error, **options)
 
 
 @app.command()
@@ -145,6 +148,9 @@ def measure(
     simultaneous: Annotated[
         bool, Option("--simultaneous", help="Intervals that hold for all labels at once.")
     ] = False,
+    max_size: Annotated[
+        float | None, Option(min=1, help="Leave out features that are wider than this, in pixels.")
+    ] = None,
     figure: Annotated[
         Path | None, Option(help="Mark them on the denoised picture, in this file or folder.")
     ] = None,
@@ -155,7 +161,12 @@ def measure(
     def verdict(entry: dict[str, Any]) -> str:
         return printing.counted(entry["rows"], bool(labels), entry.get("confident", True))
 
-    options |= {"companion": labels, "simultaneous": simultaneous, "figure": figure}
+    options |= {
+        "companion": labels,
+        "simultaneous": simultaneous,
+        "figure": figure,
+        "max_size": max_size,
+    }
     run = _run(verdict, "measure", counts, output, **options)
     rows = [entry["rows"] for entry in run.entries if entry["status"] != "failed"]
     if regions := next((task.regions for task in run.plan.tasks if task.regions), None):
@@ -172,6 +183,9 @@ def measure(
             promise if total["confident"] else "; the warning says why no confidence is stated"
         )
         say(f"{output}: {verdict(total)}{promise * bool(sum(rows))}")
+    if sum(rows) and not labels:
+        spots = sum(entry.get("spots", 0) for entry in run.entries)
+        say(f"compact spots: {spots:,}; extended regions: {sum(rows) - spots:,} (the column kind)")
     return int(len(rows) < len(run.entries))
 
 
@@ -292,9 +306,9 @@ def _images(*arguments: Any, **options: Any) -> int:
     """`denoise`, `deconvolve` and `repair`."""
     run = _run(lambda entry: printing.verdict(entry, options["config"]), *arguments, **options)
     unfinished = [entry for entry in run.entries if entry["status"] != "converged"]
+    for page in run.reports[run.in_folder :]:
+        say(f"the page is {page.path}")
     if run.in_folder:
-        for sheet in run.reports[1:]:
-            say(f"the sheet is {sheet.path}")
         say(f"the record is {run.record.path}")
         for entry in unfinished:
             say(f"{entry['status'].replace('_', ' ')}: {entry['input']}")
@@ -303,6 +317,8 @@ def _images(*arguments: Any, **options: Any) -> int:
         [task], [entry] = run.plan.tasks, run.entries
         for line in entry.get("psf", ()):
             say(line)
+        if task.error:
+            say(f"the error map is {task.error}")
         if task.figure:
             say(f"the preview is {task.figure}")
         say(f"{task.result}: {printing.verdict(entry, options['config'])}")

@@ -76,8 +76,8 @@ FOLDERS: Group = {
 }
 PICTURES: Group = {
     **_flag("preview", "Draw input, result and residual to RESULT.preview.png."),
-    **_flag("html", "For a folder: a sheet of before and after."),
-    **_flag("rings", "Ring the proven features on the preview and the sheet."),
+    **_flag("html", "Write a page on which to explore before and after."),
+    **_flag("rings", "Ring the proven features on the preview and the page."),
 }
 
 

@@ -128,7 +128,7 @@ def _linking(summary: dict[str, Any]) -> str:
     if "psf" in summary:
         return " deconvolved in 3-D"
     if not summary["linked"]:
-        return " one by one (only the presets default and best link them)"
+        return " one by one (only the presets fast, default and best link them)"
     return (
         f" linked along {'their unnamed axis' if letter == 'Q' else letter} (--along none unlinks)"
     )

@@ -22,7 +22,7 @@ from .files import InputConfig, LimitsConfig, OutputConfig
 from .psf import PsfConfig
 
 CONFIG_VERSION = 1
-PRESETS = ("default", "best", "untrained", "smooth", "sobolev", "alm", "almr", "salmr")
+PRESETS = ("default", "fast", "best", "untrained", "smooth", "sobolev", "alm", "almr", "salmr")
 SHIPPED_MODEL = Path(__file__).parents[1] / "estimates" / "learned" / "weights.pt"
 DEBLURRING_MODEL = SHIPPED_MODEL.parents[1] / "deblurring" / "weights.pt"
 _LARGEST_SCALE = 4096
@@ -76,11 +76,14 @@ class ObjectiveConfig(Section):
         expecting("a file from `poisson-alm train`"),
     ] = None
     thorough: bool = False
+    fast: bool = False
 
     @model_validator(mode="after")
     def _model_is_used(self) -> "ObjectiveConfig":
         if self.model is not None and self.kind != "learned":
             raise ValueError(f"a model is for the presets default and best, not for {self.kind!r}")
+        if self.fast and self.thorough:
+            raise ValueError("fast and thorough exclude each other")
         return self
 
     @property

@@ -79,6 +79,15 @@ class Reading:
             for name, part in zip(CAMERA_NAMES, parts, strict=True)
         }
 
+    def cropped(self, window: tuple[slice, ...]) -> "Reading":
+        def cut(holder: Any) -> dict[str, Any]:
+            return {k: v[window] for k, v in vars(holder).items() if getattr(v, "ndim", 0) == 2}
+
+        storage = replace(self.storage, **cut(self.storage))
+        return replace(
+            self, observation=self.observation.cropped(window), storage=storage, **cut(self)
+        )
+
     def stored(self, image: Tensor) -> Tensor:
         """An image in photons, as the user gets it."""
         values = self.storage.store(image)

@@ -17,6 +17,7 @@ from ..multiscale import Observation
 from .flux import with_flux
 from .learned.binning import with_bins
 from .learned.dispersion import dispersion
+from .learned.events import with_events
 from .learned.links import related_runs
 from .learned.models import shared_model
 from .learned.network import Network
@@ -120,6 +121,11 @@ def _patches(draft: StackDraft) -> None:
     draft.image = filtered(draft.signal, draft.image)
 
 
+def _events(draft: StackDraft) -> None:
+    if len(draft.observations) > 1:
+        draft.image = with_events(draft.signal, draft.image)
+
+
 def _patterns(draft: PlaneDraft) -> None:
     """The non-local estimate takes over patterns; in a short stack it helps more than neighbours.
 
@@ -174,6 +180,7 @@ STACK_STAGES: dict[str, tuple[Callable[[StackDraft], None], float]] = {
     "network": (_network, 0.7),
     "binning": (_binning, 0.1),
     "patches": (_patches, 0.2),
+    "events": (_events, 0),
 }
 PLANE_STAGES: dict[str, Callable[[PlaneDraft], None]] = {
     "patterns": _patterns,
@@ -182,6 +189,7 @@ PLANE_STAGES: dict[str, Callable[[PlaneDraft], None]] = {
     "flux": _flux,
 }
 STAGES = ("scene cuts", *STACK_STAGES, *PLANE_STAGES)
+_NOT_FAST = frozenset({"side views", "augmentation", "binning", "patches", "patterns"})
 
 
 @contextmanager
@@ -209,7 +217,7 @@ def estimate(
     if config.kind == "nonlocal":
         return [_nonlocal(observations[place]) for place in wanted]
     network = shared_model(config.model_file, device or observations[0].counts.device)
-    off, images = _switched_off.get(), {}
+    off, images = _switched_off.get() | (_NOT_FAST if config.fast else set()), {}
     runs = [[*range(len(observations))]] if "scene cuts" in off else related_runs(observations)
     runs = [run for run in runs if any(place in wanted for place in run)]
     for run in steps(runs, map(len, runs)):

@@ -12,8 +12,10 @@ from ..detector.arrays import Index
 from ..multiscale.findings import Findings
 from ..pipeline.auditing import AuditReport, audit_planes, worst_first
 from ..pipeline.loop import Workers
+from ..reports.display import planes_with_signal
 from .inputs import Counts, open_task
 from .planning import Task
+from .viewing import views_of
 
 _PER_PLANE = ("consistent", "violated", "quantile", "guaranteed")
 _MOST_REGIONS = 20
@@ -41,19 +43,31 @@ def audit_file(task: Task, workers: Workers | None) -> dict[str, Any]:
                 )
         report = replace(_merged(reports), notes=tuple(file.notes))
         if task.figure:
-            from ..reports import figures
-
-            _, image, index, signed = worst
-            listed = [
-                p for p in enumerate(report.regions, 1) if p[1].plane == report.regions[0].plane
-            ]
-            planes = (np.asarray(image.planes.read(index)), image.candidate(index), signed)
-            rounded = config.constraints.shape in ("disc", "ellipse")
-            figure = figures.audit_figure(*planes, listed, rounded, image.header.origin)
-            figures.save(figure, task.figure)
+            _draw(task, report, file.noise["noise_check"], *worst[1:])
     status = "consistent" if report.passed else "inconsistent"
     stored = report.to_dict() | {"version": _REPORT_VERSION, **file.noise}
     return {"status": status, **file.noise, "notes": file.notes, "report": stored}
+
+
+def _draw(
+    task: Task, report: AuditReport, check: str, image: Counts, index: Index, signed: np.ndarray
+) -> None:
+    """The worst plane, or one with signal if no region fails."""
+    from ..reports.audit import draw_audit  # Matplotlib is slow to import
+
+    assert task.figure
+    violated = int(np.sum(report.violated))
+    verdict = "passed: no region disagrees with the data"
+    if violated:
+        verdict = "passed as a whole stack, by chance with" if report.passed else "failed:"
+        verdict += f" {violated:,} regions that disagree with the data"
+    else:
+        index = planes_with_signal(image.header, image.candidate)[0][0]
+    verdict = "no verdict: the noise check failed" if check == "failed" else verdict
+    listed = [p for p in enumerate(report.regions, 1) if p[1].plane == report.regions[0].plane]
+    rounded = task.request.config.constraints.shape in ("disc", "ellipse")
+    [view] = views_of(image, [index])
+    draw_audit(task.figure, verdict, view, signed if violated else None, listed, rounded)
 
 
 def _merged(reports: dict[int, AuditReport]) -> AuditReport:

@@ -2,12 +2,14 @@
 
 import hashlib
 import math
+import re
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from ..config import Config
+from .._version import __version__
+from ..config import Config, flat_settings
 from ..config.psf import NO_PSF
 from ..errors import InputError
 from ..io import open_images, split_name
@@ -47,6 +49,8 @@ class Request:
     rings: bool = False
     weighted: bool = False
     simultaneous: bool = False
+    max_size: float | None = None
+    error: bool = False
     overwrite: bool = False
     pattern: str = "*"
     recursive: bool = True
@@ -62,6 +66,16 @@ class Request:
         return self.command == "deconvolve" or (
             self.command == "audit" and self.config.psf.is_given
         )
+
+    @property
+    def history(self) -> list[str]:
+        """The program, what defines the problem, and any other setting that was changed."""
+        defaults, problem = flat_settings(Config()), ("constraints.", "objective.", "detector.")
+        lines = [f"poisson_alm {__version__} {self.command}"]
+        for key, value in flat_settings(self.config).items():
+            if value != defaults[key] or (key.startswith(problem) and value is not None):
+                lines.append(f"{key}={value}")
+        return lines + ["weighted=True"] * self.weighted
 
     @property
     def previews(self) -> bool:
@@ -89,12 +103,17 @@ class Task:
     result: Path | None = None
     figure: Path | None = None
     regions: Path | None = None
+    error: Path | None = None
 
     @property
     def outputs(self) -> list[Output]:
         """Those that the user sees."""
         images = self.request.makes_images
-        marks = ((self.result if images else None, None), (self.regions, REGIONS_MARK))
+        marks = (
+            (self.result if images else None, None),
+            (self.error, None),
+            (self.regions, REGIONS_MARK),
+        )
         figure = (self.figure, _ANY_PLOT if images else FIGURE_MARK)
         return [Output(path, mark) for path, mark in (*marks, figure) if path]
 
@@ -124,6 +143,11 @@ def plan(request: Request) -> Plan:
     if request.companion and is_folder(request.companion):
         companions = Companions(request.companion, "label image" if table else "candidate")
     found = (_folder if is_folder(request.source) else _file)(request, companions)
+    results = {task.result: task for task in found.tasks}
+    if taken := next(
+        (results[t.error] for t in found.tasks if t.error and t.error in results), None
+    ):
+        raise InputError(f"the result of {taken.name} would have an error map's name: rename it")
     own = [task.companion for task in found.tasks if task.companion]
     return found._replace(inputs=[*found.inputs, *own, *given, *setting_files(request.config)])
 
@@ -135,8 +159,6 @@ def check_figure_name(figure: Path | None) -> None:
 
 def _file(request: Request, companions: Companions | None) -> Plan:
     file, output, config = split_name(request.source)[0], request.output, request.config
-    if request.html:
-        raise InputError("--html is for a folder, and IN is a file")
     check_figure_name(request.figure)
     with open_images(request.source, config.input, config.limits) as images:
         names = tuple(str(image.header.metadata.get("name") or "unnamed") for image in images)
@@ -181,6 +203,14 @@ def _folder(request: Request, companions: Companions | None) -> Plan:
     return Plan(tasks, every, tuple(path.relative_to(folder) for path in unread))
 
 
+def _error_name(result: Path) -> Path:
+    """a.tif has a.error.tif, and a.fits.gz has a.error.fits.gz."""
+    stem, suffix = re.fullmatch(
+        r"(.*?)((?:\.ome)?(?:\.\w+)?(?:\.gz|\.fz)?)", result.name, re.S
+    ).groups()  # type: ignore[union-attr]
+    return result.with_name(f"{stem}.error{suffix}")
+
+
 def _task(
     request: Request, name: str | None, source: Path, companion: Path | None, image: Path | None
 ) -> Task:
@@ -189,7 +219,11 @@ def _task(
     if request.makes_images:  # a preview that is there is drawn again, or it would be outdated
         preview = Path(f"{image}{_PREVIEW_SUFFIX}")
         drawn = request.previews or Output(preview, _ANY_PLOT).is_marked()
-        return task(image, preview if drawn else None)
+        assert image
+        error = image.with_name(result_name(_error_name(image)))
+        possible = request.command == "denoise" and request.config.objective.kind == "learned"
+        mapped = request.error or (possible and Output(error).is_marked())
+        return task(image, preview if drawn else None, None, error if mapped else None)
     figure = request.figure / f"{name}.png" if request.figure and name else request.figure
     if request.command == "audit" or not (table and request.folder):
         return task(None, figure)

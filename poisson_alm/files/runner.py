@@ -22,7 +22,7 @@ from .record import CSV_MARK, Entry, Record
 from .tasks import failure, is_done, perform, settings_hash
 from .workers import Cluster, Processes, as_finished, start
 
-_FLAGS = "pattern recursive workers scheduler preview html rings overwrite checkpoint"
+_FLAGS = "pattern recursive workers scheduler preview html rings error overwrite checkpoint"
 
 
 def denoise_files(
@@ -38,9 +38,9 @@ def denoise_files(
     Args:
         progress: as for `denoise`. It counts a file's planes, or a folder's files.
         options: the command's flags: `pattern`, `recursive`, `workers`, `scheduler`, `preview`,
-            `html`, `rings`, `overwrite` and `checkpoint`; and the settings of `denoise`, of which
-            an exposure, a background or a mask must be a file or a number. With `workers`, a script
-            must make this call under `if __name__ == "__main__":`.
+            `html`, `rings`, `error`, `overwrite` and `checkpoint`; and the settings of `denoise`,
+            of which an exposure, a background or a mask must be a file or a number. With `workers`,
+            a script must make this call under `if __name__ == "__main__":`.
 
     Returns:
         An entry for each file, as in the run record of docs/folders.md. In a folder, a file that
@@ -124,12 +124,11 @@ class Run:
         if not request.makes_images:
             mark = AUDIT_MARK if request.command == "audit" else TABLE_MARK
             return [Output(request.output, mark)] if request.output else []
-        if not path:
-            return []
-        sheet = Output(path.with_suffix(".html"), SHEET_MARK)
-        # A sheet that is there is drawn again, or it would show earlier results.
-        drawn = request.html or bool(self.todo and sheet.is_marked())
-        return [Output(path.with_suffix(".csv"), CSV_MARK), *[sheet] * drawn]
+        name = path.with_suffix(".html") if path else Path(f"{self.plan.tasks[0].result}.html")
+        page = Output(name, SHEET_MARK)
+        # A page that is there is drawn again, or it would show earlier results.
+        pages = [page] * (request.html or bool(self.todo and page.is_marked()))
+        return [Output(path.with_suffix(".csv"), CSV_MARK), *pages] if path else pages
 
     @property
     def entries(self) -> list[Entry]:
@@ -186,9 +185,9 @@ class Run:
         request, done = self.request, [e for e in self.entries if e["status"] != "failed"]
         for path, mark in self.reports:
             if mark == SHEET_MARK:
-                from .denoising import write_run_sheet
+                from .viewing import write_run_page
 
-                write_run_sheet(path, self.plan.tasks, self.entries)
+                write_run_page(path, self.plan.tasks, self.entries)
             elif mark == TABLE_MARK and done:
                 from ..reports.table import write_table
 

@@ -130,4 +130,5 @@ def settings_hash(request: Request) -> str:
     if request.command != "denoise":
         image = request.companion and split_name(request.companion)[1]
         text += str((request.command, request.weighted, request.simultaneous, image))
+        text += f"{request.max_size or ''}"
     return hashlib.sha256(text.encode()).hexdigest()

@@ -5,9 +5,10 @@ import os
 import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import IO, cast
 
 import numpy as np
 
@@ -76,6 +77,32 @@ def _stacked(path: Path, images: Sequence[Stream]) -> Stream:
     return Stream(header, (frame for image in images for frame in image.frames))
 
 
+class Spool:
+    """Planes that wait on the output's disk, so that memory does not grow."""
+
+    def __init__(self, folder: Path):
+        self.folder, self.places = folder, dict[tuple[int, ...], int]()
+        self.file: IO[bytes] | None = None
+
+    def add(self, index: tuple[int, ...], plane: np.ndarray) -> None:
+        self.file = self.file or tempfile.TemporaryFile(dir=self.folder, prefix=PARTIAL_PREFIX)  # noqa: SIM115
+        self.places[index] = self.file.seek(0, os.SEEK_END)
+        np.save(self.file, np.asarray(plane))
+
+    def take(self, index: tuple[int, ...]) -> np.ndarray:
+        assert self.file
+        self.file.seek(self.places.pop(index))
+        return np.asarray(np.load(self.file))
+
+    def __iter__(self) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
+        while self.places:
+            yield (index := next(iter(self.places))), self.take(index)
+
+    def close(self) -> None:
+        if self.file:
+            self.file.close()
+
+
 def stream_of(
     planes: Iterable[tuple[tuple[int, ...], np.ndarray]],
     header: Header,
@@ -89,18 +116,12 @@ def stream_of(
         return Stream(replace(header, fastest=axis), frames)
 
     def in_order() -> Iterator[np.ndarray]:
-        """Planes that come early wait on the output's disk, so that memory does not grow."""
-        arriving, places = iter(planes), dict[tuple[int, ...], int]()
-        with tempfile.TemporaryFile(dir=path.parent, prefix=PARTIAL_PREFIX) as spool:
+        arriving = iter(planes)
+        with closing(Spool(path.parent)) as early:
             for wanted in np.ndindex(header.planes_shape[:-2]):
-                while wanted not in places and (arrived := next(arriving))[0] != wanted:
-                    places[arrived[0]] = spool.seek(0, os.SEEK_END)
-                    np.save(spool, np.asarray(arrived[1]))
-                if wanted in places:
-                    spool.seek(places.pop(wanted))
-                    yield np.load(spool)
-                else:
-                    yield arrived[1]
+                while wanted not in early.places and (arrived := next(arriving))[0] != wanted:
+                    early.add(*arrived)
+                yield early.take(wanted) if wanted in early.places else arrived[1]
 
     samples = zip(*[in_order()] * math.prod(header.frame_shape[2:]), strict=True)
     return Stream(header, (np.stack(s, axis=-1).reshape(header.frame_shape) for s in samples))

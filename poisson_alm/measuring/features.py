@@ -11,9 +11,15 @@ from .search import Search
 from .squares import Tables, ladder
 from .sums import planes_of
 
+_WIDEST_SPOT = 23  # pixels on a side
+
 
 def plane_features(
-    observation: Observation, config: Config, plane: tuple[int, ...] = (), planes: int = 1
+    observation: Observation,
+    config: Config,
+    plane: tuple[int, ...] = (),
+    planes: int = 1,
+    max_size: float | None = None,
 ) -> list[Row]:
     """The features of the plane at index `plane`, which shares alpha with `planes` in all."""
     height, width = observation.counts.shape
@@ -22,7 +28,7 @@ def plane_features(
     squares, significance = search.proven()
     if not len(significance):
         return []
-    squares, significance = one_for_each_thing(search, squares, significance)
+    squares, significance, spots = one_for_each_thing(search, squares, significance)
     centre, around = search.sums(squares)
     contrast = Contrast(centre, around, observation.skew)
     significance = np.maximum(significance, contrast.significance())
@@ -36,7 +42,10 @@ def plane_features(
     fluxes *= observation.excess_noise**2
     columns = [y, x, side.astype(np.float64), *fluxes, significance, pixels]
     columns += [squares.top, squares.left, search.ring_width(squares)]
+    compact = (np.arange(len(side)) < spots) & (side <= _WIDEST_SPOT)
+    columns.append(np.where(compact, "spot", "extended"))
     order = np.argsort(-significance, kind="stable")
+    order = order if max_size is None else order[side[order] <= max_size]
     rows = zip(*(column[order].tolist() for column in columns), strict=True)
     return [Row(plane, number, *row) for number, row in enumerate(rows, start=1)]
 

@@ -20,8 +20,8 @@ _CRAMPED = 2.0  # a spot's flux over that in a square which a neighbour kept sma
 
 def one_for_each_thing(
     search: Search, squares: Squares, significance: np.ndarray
-) -> tuple[Squares, np.ndarray]:
-    """The squares to report, and the highest significance of a square that led to each."""
+) -> tuple[Squares, np.ndarray, int]:
+    """The squares to report, the highest significance that led to each, and how many are spots."""
     kept = ~search.in_pieces(are_slopes, squares)
     squares, significance = squares.take(kept), significance[kept]
     flux, side = excess(*search.sums(squares)), search.side(squares)
@@ -51,7 +51,8 @@ def one_for_each_thing(
     )[len(spots) :]
 
     chosen = np.hstack([apertures.columns(), wholes.take(others).columns()])
-    return Squares(*chosen), np.concatenate([significance[spots], significance[order[others]]])
+    highest = np.concatenate([significance[spots], significance[order[others]]])
+    return Squares(*chosen), highest, len(spots)
 
 
 def _room(search: Search, seeds: Squares) -> np.ndarray:

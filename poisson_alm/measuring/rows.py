@@ -22,6 +22,9 @@ class Row:
         pixels: how many pixels were measured, which leaves out the missing ones.
         top, left: the first row and column of the feature's square; None for a label.
         margin: how many pixels wide the square's surroundings are; None for a label.
+        kind: "spot" for a compact feature that falls off on all sides, and "extended" for any
+            other; None for a label. That is a description, and no part of the promise.
+        object: in a z-stack, a number that the rows of one spot in neighbouring planes share.
     """
 
     plane: tuple[int, ...]
@@ -37,6 +40,8 @@ class Row:
     top: int | None = None
     left: int | None = None
     margin: int | None = None
+    kind: str | None = None
+    object: int | None = None
 
     @property
     def radius(self) -> float:

@@ -140,7 +140,7 @@ def calibrate_channels(
         notes.extend(model_notes(model, config.detector.excess_noise, True, place))
         if "offset" in model.estimated:
             notes.add(Topic.CONFIDENCE, _NO_DARK)
-        found.append(_calibration(model, given, darks[number] if darks else None))
+        found.append(calibration_of(model, given, darks[number] if darks else None))
     return found
 
 
@@ -160,7 +160,7 @@ def _with_dark(given: Given, dark: DarkMaps) -> Given:
     return replace(given, maps=replace(given.maps, arrays=given.maps.arrays | maps))
 
 
-def _calibration(model: NoiseModel, given: Given, dark: DarkMaps | None) -> Calibration:
+def calibration_of(model: NoiseModel, given: Given, dark: DarkMaps | None = None) -> Calibration:
     assert model.fit
     (gain, offset, read_noise), excess_noise = model.camera, given.config.excess_noise
     taken = given.typical("offset") if given.flattens else 0.0

@@ -143,12 +143,12 @@ class Deconvolver:
 
 
 def blurred_candidate(
-    readings: Sequence[Reading], wanted: range, images: Sequence[Tensor], tests: Tests
+    readings: Sequence[Reading], wanted: range, images: Sequence[Tensor], tests: Tests | None
 ) -> Tensor:
     """The wanted planes of a sharp candidate, as the detector would see them.
 
     A candidate does not say what lies outside the field or at missing pixels. That light is fitted
-    to the counts, and then moved to pass the `tests` if that is possible.
+    to the counts, and then moved to pass the `tests` if there are any and that is possible.
     """
     psf = readings[0].psf
     assert psf is not None
@@ -160,10 +160,12 @@ def blurred_candidate(
         _within(part, psf, wanted)
         for part in (with_free_pixels_fitted(seen, psf, scene, free), free)
     )
-    depth = len(psf) // 2  # another chunk certifies the planes beyond this one's
-    free[:depth] = free[len(free) - depth :] = True
-    with lending_threads():
-        scene = project([readings[place].tested for place in wanted], psf, scene, tests, free).scene
+    if tests:
+        depth = len(psf) // 2  # another chunk certifies the planes beyond this one's
+        free[:depth] = free[len(free) - depth :] = True
+        with lending_threads():
+            tested = [readings[place].tested for place in wanted]
+            scene = project(tested, psf, scene, tests, free).scene
     field = blurred(scene, psf)
     return field.clamp_(min=0) if scene.min() >= 0 else field  # an FFT leaves dust below 0
 

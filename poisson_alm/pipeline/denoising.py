@@ -1,10 +1,11 @@
 """`denoise` and `repair`."""
 
 import ctypes
+import math
 import os
 import sys
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -20,6 +21,7 @@ from ..config import Config, ConfigLike, Settings
 from ..detector import Reading, arrays, candidate_image, check_same_shape
 from ..detector.arrays import Array
 from ..errors import ConfigError
+from ..estimates.learned.errors import standard_errors
 from ..estimates.stages import estimate
 from ..notes import Topic
 from ..objectives import Distance
@@ -28,7 +30,7 @@ from .loop import naming_plane, run
 from .result import Result, gathered
 from .source import PlaneSource
 
-NOT_LINKED = "the planes are denoised one by one: only the presets default and best link them"
+NOT_LINKED = "the planes are denoised one by one: only the presets fast, default and best link them"
 
 
 def denoise(
@@ -38,6 +40,7 @@ def denoise(
     objective: TensorMap | None = None,
     callbacks: Iterable[Callback] = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    error: bool = False,
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> Result:
@@ -53,6 +56,8 @@ def denoise(
         objective: a convex module from an (H, W) tensor to a number, in place of the config's.
         callbacks: each is called with the trainer's state after every outer iteration.
         checkpoint: a file to resume from and to write; a stack gets one for each plane.
+        error: also give each pixel's standard error, as `Result.error`. It is a network's estimate,
+            and no part of the certificate.
         progress: called often with the planes done, as a float, and their total. An exception that
             it raises cancels the run.
         gain, offset, read_noise: in stored units. Those that are left out are estimated.
@@ -70,7 +75,9 @@ def denoise(
     """
     source = PlaneSource.of_array(counts, config, settings, links=True)
     path = None if checkpoint is None else Path(checkpoint)
-    task = Denoiser(source.config, objective, tuple(callbacks), path, home=source.layout.home)
+    task = Denoiser(
+        source.config, objective, tuple(callbacks), path, home=source.layout.home, error=error
+    )
     if source.layout.axis is not None and not task.links and source.config.stack.along != "auto":
         source.notes.add(Topic.LINKING, NOT_LINKED)
     return gathered(source, run(source, task), progress)
@@ -116,6 +123,11 @@ class Denoiser:
     repairs: bool = False
     weighted: bool = False
     home: torch.device | None = None
+    error: bool = False
+
+    def __post_init__(self) -> None:
+        if self.error and not self.links:
+            raise ConfigError("the error map is for the presets fast, default and best")
 
     @property
     def estimates(self) -> bool:
@@ -133,10 +145,11 @@ class Denoiser:
         next(parts)
         estimates = self._estimated(readings, wanted)
         next(parts)
-        return [
+        results = [
             self._projected(readings[place], estimates.pop(0), candidates[place], len(readings) > 1)
             for place in steps(wanted)
         ]
+        return _with_errors(readings, wanted, results) if self.error else results
 
     def _estimated(self, readings: list[Reading], wanted: range) -> list[Any]:
         if not self.estimates:
@@ -189,6 +202,23 @@ class Denoiser:
             noise_check=reading.model.check,
             **reading.camera,
         )
+
+
+def _with_errors(readings: list[Reading], wanted: range, results: list[Result]) -> list[Result]:
+    own, depth = readings[wanted.start : wanted.stop], len(readings)
+    pairs = list(zip(own, results, strict=True))
+    images = [reading.storage.load(result.image).nan_to_num(0.0) for reading, result in pairs]
+    with lending_threads():
+        errors = standard_errors([reading.observation for reading in own], images, depth)
+    return [
+        replace(
+            result,
+            error=(error * reading.storage.gain)
+            .to(result.image)
+            .masked_fill(reading.missing, math.nan),
+        )
+        for (reading, result), error in zip(pairs, errors, strict=True)
+    ]
 
 
 def network_device(config: Config) -> torch.device | None:

@@ -13,6 +13,7 @@ from ..detector.arrays import Array, Index
 from ..errors import InputError
 from ..measuring.features import plane_features
 from ..measuring.labels import LabelPlane
+from ..measuring.objects import ObjectNumbers
 from ..measuring.rows import Measurement, Row
 from ..notes import Topic
 from .loop import naming_plane, run
@@ -32,6 +33,7 @@ def measure(
     *,
     labels: Any = None,
     simultaneous: bool = False,
+    max_size: float | None = None,
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> Measurement:
@@ -47,6 +49,7 @@ def measure(
             must broadcast to the counts.
         simultaneous: widen the labels' intervals so that they hold for all labels and planes at
             once. Those of features always do.
+        max_size: leave out the features whose square is wider than this many pixels.
 
     Raises:
         ConfigError, InputError: naming the cause.
@@ -56,8 +59,9 @@ def measure(
         labels = source.layout.planar_map(arrays.numeric(labels, "labels"))
     planes = label_planes(labels, source.layout.planes_shape)
     with tracking(progress, len(source)):
-        found = run(source, Measurer(source.config, len(source), simultaneous), planes)
-        rows = [row for _, _, some in found for row in some or ()]
+        found = run(source, Measurer(source.config, len(source), simultaneous, max_size), planes)
+        numbered = object_numbers(source)
+        rows = [row for _, _, some in found for row in numbered(some or [])]
     if labels is not None and not rows:
         source.notes.add(Topic.LABELS, NO_LABELS)
     alpha, at_once = source.config.constraints.alpha, simultaneous or labels is None
@@ -72,7 +76,12 @@ class Measurer:
     config: Config
     planes: int
     simultaneous: bool = False
+    max_size: float | None = None
     links = False
+
+    def __post_init__(self) -> None:
+        if self.max_size is not None and not self.max_size >= 1:
+            raise InputError(f"the largest size must be 1 pixel or more, not {self.max_size}")
 
     def __call__(self, readings: list[Reading], wanted: range, given: list[Any]) -> list[list[Row]]:
         [reading], [labels] = readings, given
@@ -81,7 +90,9 @@ class Measurer:
         with lending_threads(), naming_plane(reading.index):
             if labels is None:
                 return [
-                    plane_features(reading.observation, self.config, reading.index, self.planes)
+                    plane_features(
+                        reading.observation, self.config, reading.index, self.planes, self.max_size
+                    )
                 ]
             shares = self.planes * max(len(labels), 1) if self.simultaneous else 1
             alpha = self.config.constraints.alpha / shares
@@ -90,6 +101,13 @@ class Measurer:
             text = f"label {partial[0]} has missing pixels: a flux is that of the rest"
             reading.notes.add(Topic.LABELS, text)
         return [rows]
+
+
+def object_numbers(source: PlaneSource) -> ObjectNumbers:
+    """Along a file's Z, or the axis that the user names."""
+    layout, named = source.layout, source.config.stack.along != "auto"
+    letters = layout.header.plane_axes if layout.header else ""
+    return ObjectNumbers(layout.axis if named else letters.index("Z") if "Z" in letters else None)
 
 
 def label_planes(labels: Array | None, shape: tuple[int, ...]) -> Callable[[Index], Any]:

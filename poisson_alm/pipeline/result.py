@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._progress import Progress, tracking
@@ -49,6 +50,7 @@ class Result(Generic[Pixels]):
         notes: the text of each warning.
         noise_check: whether the data agree with that detector: "passed", "failed" or "unknown". A
             stack has one, the worst of its planes'. If it failed, the certificate means nothing.
+        error: each pixel's standard error in the image's units, if `denoise` was asked for it.
         psf: the kernel that `deconvolve` used, or one for each channel.
     """
 
@@ -66,25 +68,31 @@ class Result(Generic[Pixels]):
     history: list[dict[str, float]] | PerPlane = field(repr=False)
     notes: tuple[str, ...] = ()
     noise_check: NoiseCheck = NoiseCheck.UNKNOWN
+    error: Pixels | None = field(default=None, repr=False)
     psf: np.ndarray | None = field(default=None, repr=False)
 
 
 def gathered(source: PlaneSource, planes: Iterable[Any], progress: Progress | None) -> Result:
-    image, results = arrays.blank_like(source.array), dict[Any, Result]()
+    image, results, error = arrays.blank_like(source.array), dict[Any, Result](), None
     with tracking(progress, len(source)):
         for index, values, result in planes:
             image[index] = result.image if result else arrays.plane(values)
-            results |= {index: replace(result, image=None)} if result else {}
+            if result and result.error is not None:
+                error = torch.zeros_like(image) if error is None else error
+                error[index] = result.error
+            results |= {index: replace(result, image=None, error=None)} if result else {}
     columns = {
         name: per_plane(
             {at: getattr(r, name) for at, r in results.items()}, source.layout.leading, blank
         )
         for name, blank in _PER_PLANE.items()
     }
-    image = arrays.like(source.layout.restored(image).contiguous(), source.array)
-    return Result(
-        image=image, notes=warn(source.notes, 3), noise_check=source.noise_check, **columns
-    )
+    pixels: Any = {
+        name: arrays.like(source.layout.restored(values).contiguous(), source.array)
+        for name, values in (("image", image), ("error", error))
+        if values is not None
+    }
+    return Result(notes=warn(source.notes, 3), noise_check=source.noise_check, **pixels, **columns)
 
 
 def per_plane(values: Mapping[tuple[int, ...], Any], leading: Sequence[int], blank: Any) -> Any:

@@ -126,9 +126,9 @@ class PlaneSource:
     def __len__(self) -> int:
         return math.prod(self.layout.leading)
 
-    def alongside(self, candidate: Any) -> Callable[[Index], Array]:
+    def alongside(self, candidate: Any, lazy: bool = False) -> Callable[[Index], Array]:
         """`read` for a candidate in the shape of the user's array."""
-        values = arrays.numeric(candidate, "the candidate")
+        values = arrays.numeric(candidate, "the candidate", lazy)
         check_same_shape(self.layout.shape, values.shape)
         return self.layout.planar(values).__getitem__
 

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..detector.arrays import Index
+from ..io import Header
 from ..measuring.labels import LabelPlane
 from ..measuring.rows import Row
+from .display import grey_scale, plane_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,10 +20,10 @@ _MOST_TRACES = 8
 
 
 class MeasurementFigure:
-    """Of the planes that pass by, keeps the one with the most significant row, and some traces."""
+    """Of the planes that pass by, keeps the one with the most significant spot, and some traces."""
 
     def __init__(self) -> None:
-        self.strongest, self.planes = -np.inf, 0
+        self.strongest, self.planes = (False, -np.inf), 0
         self.traces: dict[int, list[tuple[float, ...]]] = defaultdict(list)
 
     def see(
@@ -32,7 +34,9 @@ class MeasurementFigure:
         labels: LabelPlane | None,
         rows: Sequence[Row],
     ) -> None:
-        strongest = max((row.significance for row in rows if row.pixels), default=-np.inf)
+        spots = [row for row in rows if row.kind == "spot"]
+        best = max((row.significance for row in spots or rows if row.pixels), default=-np.inf)
+        strongest = (bool(spots), best)
         if not self.planes or strongest > self.strongest:
             self.strongest, self.image, self.index = strongest, image, index
             self.shown = values, labels, rows
@@ -41,25 +45,24 @@ class MeasurementFigure:
                 self.traces[row.label].append((self.planes, row.flux, row.low, row.high))
         self.planes += 1
 
-    def draw(self, path: Path, denoised: np.ndarray, offset: float, origin: str) -> None:
+    def draw(self, path: Path, denoised: np.ndarray, offset: float, header: Header) -> None:
         """`denoised` is the result for the plane at `index` of `image`."""
         from . import figures  # Matplotlib is slow to import
-        from .rings import outline, ring
+        from .marks import outline, square
 
-        values, labels, rows = self.shown
-        kind = "proven feature" if labels is None else "label"
-        pictures = {f"counts, plane {list(self.index)}" if self.index else "counts": values}
-        pictures[f"denoised, with {len(rows):,} {kind}{'s' * (len(rows) != 1)}"] = denoised
-        traced = self.planes > 1 and bool(self.traces)
-        figure = figures.panels(pictures, figures.display_scale(values), traced, origin)
-        figure.axes[1].images[0].set_norm(figures.display_scale(denoised, offset))
+        (values, labels, rows), traced = self.shown, self.planes > 1 and bool(self.traces)
+        spots = sum(row.kind == "spot" for row in rows)
+        found = f"spots (green): {spots:,}; extended (dashed): {len(rows) - spots:,}"
+        found = found if labels is None else f"labels: {len(rows):,}"
+        figure, [row] = figures.row_of(2 + traced, denoised.shape, plane_name(header, self.index))
+        figures.show(row[0], values, "counts", grey_scale(values), header)
+        figures.show(row[1], denoised, f"denoised\n{found}", grey_scale(denoised, offset), header)
         if labels is None:
-            ring(figure.axes[1], rows)
+            square(row[1], rows)
         else:
-            outline(figure.axes[1], labels.image(), rows)
-        if traced:  # plain axes, with ticks, take the place of a picture's
-            (panel := figure.axes[2]).remove()
-            self._draw_traces(figure.add_subplot(panel.get_subplotspec() or 133))
+            outline(row[1], labels.image(), rows)
+        if traced:
+            self._draw_traces(row[2])
         figures.save(figure, path, dpi=150)
 
     def _draw_traces(self, axes: "Axes") -> None:

@@ -1,65 +1,65 @@
-"""What a preview shows of a file: one plane, and a cut along the linked axis."""
+"""The preview of a result: one plane, and a cut along the linked axis."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+from matplotlib.axes import Axes
 
-from ..detector import Reading
-from ..detector.arrays import Index
-from ..io import Header
 from ..io.source import AXIS_NAMES
-from ..measuring.rows import Row
+from . import figures
+from .display import GreyScale, grey_scale, plane_name
+from .marks import ring
+from .view import View
 
-_LONGEST_CUT = 600  # planes; of a longer stack it takes every n-th
+_CUT = 2.4  # inches
 
 
-@dataclass
-class Preview:
-    """Sees an image's planes go by. It keeps the first, or the middle of the first linked stack."""
+class Cut(NamedTuple):
+    """One `row` of the counts and of the result, from every `stride`-th plane along an axis."""
 
-    header: Header
-    axis: int | None
-    plane: Any = None  # its index, values and result
-    rows: list[np.ndarray] = field(default_factory=list)
+    axis: int
+    row: int
+    stride: int
+    images: np.ndarray
 
-    def see(self, index: Index, values: np.ndarray, result: Tensor) -> None:
-        self.plane = self.plane or (index, values, result)
-        if self.axis is None or any(at for axis, at in enumerate(index) if axis != self.axis):
-            return
-        place, length = index[self.axis], self.header.planes_shape[self.axis]
-        if place == length // 2:
-            self.plane = (index, values, result)
-        if place % self._stride == 0:
-            middle = len(values) // 2
-            self.rows.append(np.stack([values[middle], result[middle].numpy()]))
 
-    @property
-    def _stride(self) -> int:
-        return -(-self.header.planes_shape[self.axis or 0] // _LONGEST_CUT)
-
-    def draw(self, path: Path, reading: Reading, features: list[Row] | None) -> None:
-        """`reading` is that of `plane`, and its `features` are ringed."""
-        from . import figures  # Matplotlib is slow to import
-        from .rings import ring
-
-        _, values, result = self.plane
-        observation, storage = reading.observation, reading.storage
-        expected = observation.expected(storage.load(result))
-        read = observation.read_variance
-        variance = expected if read is None else expected + read
-        residual = (observation.counts - expected) / variance.clamp(min=1e-12).sqrt()
-        image, shown = result.numpy(), storage.store(expected).numpy()
-        figure = figures.preview(
-            values, image, residual.numpy(), shown, reading.camera["offset"], self.header.origin
+def draw_preview(path: Path, name: str, view: View, cut: Cut | None) -> None:
+    header, count = view.header, 3 + (view.error is not None or view.psf is not None)
+    title = ": ".join(filter(None, (name, plane_name(header, view.index))))
+    figure, grid = figures.row_of(count, view.counts.shape, title, _CUT * bool(cut))
+    marked = "" if view.features is None else f"; proven features: {len(view.features):,}"
+    before, after = view.scales
+    figures.show(grid[0, 0], view.counts, "input", before, header)
+    figures.show(grid[0, 1], view.result, f"result{marked}", after, header)
+    ring(grid[0, 1], view.features or [])
+    figures.show_residual(grid[0, 2], view.residual, "residual: should be noise alone", header)
+    if view.error is not None:
+        scale = grey_scale(view.error)._replace(low=0)
+        figures.show(grid[0, 3], view.error, "standard error", scale, header, "magma")
+    if view.psf is not None:
+        peak = GreyScale(0, view.psf.max(), 0.5)
+        focus = view.psf[len(view.psf) // 2]
+        figures.show(
+            grid[0, 3], focus, "the PSF as used", peak, header, "magma", "share of the light"
         )
-        if features is not None:
-            ring(figure.axes[1], features)
-            figure.axes[1].set_title(f"result; proven features: {len(features):,}")
-        if self.axis is not None and self.rows:
-            name = AXIS_NAMES[self.header.plane_axes[self.axis]].replace("unnamed", "plane")
-            cuts = np.stack(self.rows, axis=1)
-            figures.add_cuts(figure, cuts, f"row {len(values) // 2}", name, self._stride)
-        figures.save(figure, path)
+    if cut:
+        along = AXIS_NAMES[header.plane_axes[cut.axis]].replace("unnamed", "plane")
+        for axes, image, scale in zip(grid[1], cut.images, view.scales, strict=False):
+            _show_cut(axes, image, scale, cut.stride, "gray")
+            axes.set(ylabel=along, title=f"a cut through row {cut.row}")
+        for axes in grid[1, 2:]:
+            axes.set_visible(False)
+        if view.psf is not None:
+            _show_cut(grid[1, 3], view.psf[:, view.psf.shape[1] // 2], peak, 1, "magma")
+            grid[1, 3].set(ylabel=along, title="a cut through the PSF", visible=True)
+    figures.save(figure, path)
+
+
+def _show_cut(axes: Axes, image: np.ndarray, scale: GreyScale, stride: int, colours: str) -> None:
+    extent = (-0.5, image.shape[1] - 0.5, stride * len(image) - 0.5, -0.5)
+    axes.imshow(
+        image, colours, figures.norm(scale), aspect="auto", interpolation="nearest", extent=extent
+    )
+    axes.set(xticks=[], facecolor=figures.MISSING)
+    axes.locator_params(axis="y", integer=True)

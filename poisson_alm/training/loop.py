@@ -15,7 +15,7 @@ from ..alm import checkpoint as files
 from ..alm.loss import recording_gradients
 from ..alm.trainer import uninterrupted
 from ..errors import CheckpointError
-from ..estimates.learned.network import UNet
+from ..estimates.learned.network import UNet, has_bfloat16
 from .muon import Muon
 
 FORMAT = "poisson_alm training"
@@ -59,6 +59,7 @@ class Training:
         identity: str = "",
     ):
         self.network, self.batches, self.loss, self.schedule = network, batches, loss, schedule
+        network.rounds_to_bfloat16 = has_bfloat16(network.device)
         self.checkpoint, self.identity = checkpoint, identity
         self.step, self.seconds = 0, 0.0
         self.kept: dict[str, Any] = {}  # the caller's own state, which the checkpoint keeps too

@@ -1,6 +1,7 @@
 """What training minimises. Each is a squared error, so the network learns the posterior mean."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..estimates.deblurring.network import Blurred
@@ -8,6 +9,7 @@ from ..estimates.learned.signal import Signal, blur
 
 _SAMPLE = (1, 2, 3)
 
+_BLOCK = 16  # pixels on a side
 _STAR = 30.0  # times the typical variance: a brighter pixel's error counts against its own noise
 _BESIDE_SUPERVISED = 60.0  # gives the two losses gradients of about one size
 
@@ -50,7 +52,8 @@ def deblurring_loss(rounds: Tensor, blurred: Blurred, truth: Tensor) -> Tensor:
     """For each sample, the logarithms of two errors, averaged over the rounds.
 
     The squared error is what stars and edges decide. The second error is relative to the
-    brightness, and sees a dark ring or a false spot on the sky. Both flatten for an empty field.
+    brightness, and each block has its own logarithm, so it sees a dark ring or a false spot on the
+    sky. Both flatten for an empty field.
     """
     signal = blurred.signal
     typical = truth.sqrt().mean(_SAMPLE, keepdim=True).square() + 1e-3
@@ -59,6 +62,9 @@ def deblurring_loss(rounds: Tensor, blurred: Blurred, truth: Tensor) -> Tensor:
     counted = (blur(signal.weight, 1, 2) * 2 + 0.02 / (1 + typical)).clamp(max=1)
     error = counted * (rounds - truth).square() / floor
     relative = (3 * typical + hidden) / (typical + hidden + rounds.detach().abs() + truth)
-    plain, faint = ((part.mean((2, 3, 4)) + 1).log() for part in (error, error * relative))
+    plain = error.mean((2, 3, 4)).log1p()
+    depth, height, width = (-(-length // _BLOCK) for length in truth.shape[1:])
+    blocks = F.adaptive_avg_pool3d(error * relative, (depth, height, width))
+    faint = blocks.log1p().mean((2, 3, 4))
     weights = torch.arange(2, 2 + len(rounds)).to(rounds)
-    return weights @ (0.6 * plain + 0.4 * faint) / weights.sum()
+    return weights @ (0.55 * plain + 0.45 * faint) / weights.sum()

@@ -46,7 +46,6 @@ def test_unusable_arguments_exit_2(files, tmp_path):
         (("repair", *files, files[1]), "never overwritten"),
         (("repair", files[0], tmp_path / "small.npy", tmp_path / "b.npy"), "shape"),
         (("denoise", files[0], tmp_path / "b.npy", "--config", "smoth"), "'smooth'"),
-        (("denoise", files[0], tmp_path / "b.npy", "--html"), "for a folder"),
         (("denoise", files[0], tmp_path / "b.npy", "--checkpoint", files[1]), "checkpoint"),
     ):
         result = run(*arguments)

@@ -20,14 +20,15 @@ LAYERS = (
     "detector estimates objectives optics",
     "projection deconvolution measuring training",
     "pipeline reports",
-    "files module experiments",
-    "cli transforms datasets",
+    "files module network experiments",
+    "cli napari transforms datasets",
     "__init__ __main__",
 )
 PUBLIC = {
     "": "ALMSettings ALMTrainer AuditReport AugmentedLagrangianLoss Calibration "
     "CheckpointError Config "
-    "ConfigError Image InputError Measurement MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
+    "ConfigError DenoisingNetwork "
+    "Image InputError Measurement MultiscaleConstraints MultiscaleLoss PoissonDenoiser "
     "PoissonWarning Region Result Row Status TrainingReport audit calibrate deconvolve "
     "deconvolve_files deconvolve_lazy denoise "
     "denoise_files denoise_lazy load_config measure read_image repair train write_image",
@@ -79,6 +80,14 @@ def test_public_names_are_deliberate(part):
     module = importlib.import_module(f"poisson_alm{part}")
     assert sorted(module.__all__) == PUBLIC[part].split()
     assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_the_package_and_its_reader_import_neither_napari_nor_qt():
+    program = (
+        "import sys, poisson_alm as pa, poisson_alm.napari.reader; pa.denoise;"
+        "print([n for n in sys.modules if n.split('.')[0] in ('napari', 'qtpy', 'PySide6')])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):

@@ -167,3 +167,17 @@ def test_layers_that_invert_each_other_stay_linked():
     z, y, x = np.indices((12, 40, 40))
     counts = torch.tensor(reference.draw(2 + 10.0 * ((z // 3 + y // 7 + x // 9) % 2)))
     assert links.related_runs([Observation(plane) for plane in counts]) == [list(range(12))]
+
+
+@pytest.mark.parametrize("preset", ["fast", "default"])
+def test_a_one_frame_spike_on_an_outline_keeps_its_height(preset):
+    y, x = np.mgrid[:40, :40] - 20
+    outline, spikes = np.exp(-((np.abs(y) + np.abs(x) - 11) ** 2) / 6), np.arange(24) % 6 == 3
+    truth = 8 * (0.3 + outline * (1 + 0.33 * spikes[:, None, None]))
+    counts = reference.draw(truth)
+    traces = [
+        movie[:, outline > 0.4].mean(1)
+        for movie in (counts, pa.denoise(counts, preset, along=0).image)
+    ]
+    raw, kept = (trace[spikes].mean() - trace[~spikes].mean() for trace in traces)
+    assert kept > 0.85 * raw

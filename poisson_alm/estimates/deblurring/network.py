@@ -82,7 +82,9 @@ class DeblurringNetwork(UNet):
         [(sharp, whole)] = deque(self._rounds(fitter, denoised, ROUNDS), maxlen=1)
         optics, margin = fitter.blur, torch.ones_like(whole, dtype=torch.bool)
         whole[optics.field], margin[optics.field] = sharp.clamp(min=0), False
-        return fitter.completed(whole[optics.scene], margin[optics.scene], _LAST_STEPS, _LAST_STRENGTH)
+        return fitter.completed(
+            whole[optics.scene], margin[optics.scene], _LAST_STEPS, _LAST_STRENGTH
+        )
 
     def _rounds(
         self, fitter: Fitter, denoised: Tensor, count: int

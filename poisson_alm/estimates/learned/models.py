@@ -6,17 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from ...alm import checkpoint
 from ...errors import CheckpointError, InputError
-from .network import Network, UNet, has_bfloat16
+from .network import Network, has_bfloat16
 
 FORMAT = "poisson_alm model"
 VERSION = 1
 _LARGEST = 2**26  # bytes; a file that unpacks to more is no model, and is not read
 
 
-def save_model(network: UNet, path: Path) -> None:
+def save_model(network: nn.Module, path: Path) -> None:
     weights = {
         name: value.cpu().half().contiguous() for name, value in network.state_dict().items()
     }
@@ -37,7 +38,7 @@ def is_model(path: Path) -> bool:
     return _stored(path) is not None
 
 
-def read_model(path: Path, kind: type[UNet] = Network) -> Any:
+def read_model(path: Path, kind: type[nn.Module] = Network) -> Any:
     """A new network, to train or to change."""
     if (stored := _stored(path)) is None or not isinstance(stored.get("version"), int):
         raise InputError(f"{path} is damaged, or is not a model file from `poisson-alm train`")
@@ -47,7 +48,7 @@ def read_model(path: Path, kind: type[UNet] = Network) -> Any:
             "upgrade poisson_alm"
         )
     with torch.random.fork_rng(devices=[]):
-        network = kind().float()  # type: ignore[call-arg]
+        network = kind().float()
     try:
         network.load_state_dict(stored["weights"])
     except (AttributeError, KeyError, RuntimeError, TypeError):
@@ -62,13 +63,13 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
     return status and (status.st_mtime_ns, status.st_size, status.st_ino)
 
 
-def shared_model(path: Path, device: torch.device, kind: type[UNet] = Network) -> Any:
+def shared_model(path: Path, device: torch.device, kind: type[nn.Module] = Network) -> Any:
     """A network that is read again only when its file changes."""
     return _cached(path.absolute(), _stamp(path), device, kind)  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=4)
-def _cached(path: Path, stamp: object, device: torch.device, kind: type[UNet]) -> Any:
+def _cached(path: Path, stamp: object, device: torch.device, kind: type[nn.Module]) -> Any:
     dtype = torch.bfloat16 if has_bfloat16(device) else torch.float32
     return read_model(path, kind).to(device, dtype).requires_grad_(False)
 

@@ -44,7 +44,7 @@ def has_bfloat16(device: torch.device) -> bool:
 
 def _unpacked(x: Tensor) -> Tensor:
     """`pixel_shuffle`, with the channels before the images."""
-    if x.requires_grad:
+    if x.requires_grad or x.element_size() > 4 or torch.compiler.is_compiling():
         return F.pixel_shuffle(x.contiguous(), 2).transpose(0, 1)
     # Two pixels of a row lie side by side already. Moved as one integer, they take a fifth as long.
     pair = torch.int32 if x.element_size() == 2 else torch.int64
@@ -54,7 +54,7 @@ def _unpacked(x: Tensor) -> Tensor:
 
 def mixed(means: list[Tensor], scores: Tensor) -> Tensor:
     """The means under the softmax of their scores, one at a time to stay in the cache."""
-    best = scores.detach().amax(0).float()
+    best = scores.detach().amax(0).to(means[0])
     total, weight = torch.zeros_like(best), torch.zeros_like(best)
     for score, mean in zip(scores.unbind(), means, strict=True):
         share = (score - best).exp_()
@@ -68,8 +68,8 @@ def _add_in_parts(total: Tensor, layer: Callable[[Tensor], Tensor], x: Tensor, a
 
     Temporaries of a whole stack leave holes in the heap, which outweigh the memory in use.
     """
-    parts = min(total.numel() // _PART, total.shape[axis])
-    if parts < 2 or torch.is_grad_enabled():
+    plain = torch.is_grad_enabled() or torch.compiler.is_compiling()
+    if plain or (parts := min(total.numel() // _PART, total.shape[axis])) < 2:
         return layer(x).add_(total)
     for target, part in zip(total.chunk(parts, axis), x.chunk(parts, axis), strict=True):
         target.add_(layer(part.contiguous(memory_format=torch.channels_last)))
@@ -110,6 +110,7 @@ class UNet(nn.Module):
 
     def __init__(self, plane: tuple[int, int], stack: tuple[int, int]):
         super().__init__()
+        self.rounds_to_bfloat16 = False  # whether float32 weights compute in it, as training's may
         width = _WIDTHS[0]
         self.stem = _conv(plane[0], width, 3)
         self.stack_stem = _conv(stack[0], width, 3, gain=0.5)
@@ -130,7 +131,7 @@ class UNet(nn.Module):
 
         The list is emptied, so that their memory is free while the deeper layers run.
         """
-        fast = has_bfloat16(self.device)
+        fast = self.rounds_to_bfloat16 or self.head.weight.dtype == torch.bfloat16
         with torch.autocast(self.device.type, torch.bfloat16) if fast else nullcontext():
             x = self.stem(features.pop(0))
             if planes > 1:
@@ -166,8 +167,8 @@ class Network(UNet):
         features, means = [v.features for v in views], [m for v in views for m in v.means]
         del steps, views
         outputs = self.outputs(features, planes).reshape(-1, *noise.shape)
-        correction, mixture = outputs[0].float(), mixed(means, outputs[1:])
+        correction, mixture = outputs[0].to(noise), mixed(means, outputs[1:])
         # A standard deviation where there is light, and the level itself in the dark.
-        level = mixture.detach().clamp(min=0) + 0.003
-        unit = level / (level + 1).sqrt() + 0.3 * noise.sqrt()
+        level = mixture.clamp(min=0) + 0.003
+        unit = level / (level + 1).sqrt() + 0.3 * (noise + 1e-20).sqrt()
         return mixture + unit * correction

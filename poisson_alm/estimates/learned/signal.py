@@ -66,7 +66,7 @@ def gentle_share(sums: Tensor, noise: Tensor, area: float, axis: int, distance: 
     (s1, w1), (s2, w2) = pairs(sums, axis, distance)
     spread = (s1 + s2).clamp_(min=0).add_(torch.add(*pairs(noise, axis, distance)))
     score = (s1 * w2 - s2 * w1).square_().div_(spread.mul_(w1 * w2).add_(1e-12))
-    return score.mul_(area / _EDGE).clamp_(max=1e9).square_().add_(1).reciprocal_().mul_(0.25)
+    return score.mul_(area / _EDGE).clamp_(max=1e9).square_().add_(1).mul_(4).reciprocal_()
 
 
 def smoothing_pyramid(sums: Tensor, noise: Tensor) -> list[Tensor]:
@@ -103,7 +103,9 @@ def limited(values: Tensor) -> Tensor:
 
 def noise_level(signal: Signal) -> Tensor:
     """The variance that does not come from x itself, smoothed."""
-    if not signal.variance.any():
+    if not (
+        torch.compiler.is_compiling() or signal.variance.requires_grad or signal.variance.any()
+    ):
         return signal.variance
     return blur(signal.variance, 1, 2) / blur(signal.weight, 1, 2).clamp(min=_ENOUGH)
 
@@ -125,7 +127,7 @@ class View(NamedTuple):
 
 def _high_pass(mean: Tensor, noise: Tensor, planes: float = 1.0) -> tuple[Tensor, Tensor]:
     """Anscombe's transform less its blur, and that blur. Unlike the pyramid, it keeps no edge."""
-    root = 2 * (planes * (mean + noise) + 3 / 8).clamp(min=0).sqrt()
+    root = 2 * (planes * (mean + noise) + 3 / 8).clamp(min=1e-12).sqrt()
     near = blur(root, 1, 2)
     return limited(root - near), near
 
@@ -155,7 +157,7 @@ def brightening(sums: Tensor, noise: Tensor) -> Tensor:
     def total(values: Tensor) -> Tensor:
         return values.sum((-2, -1), keepdim=True)
 
-    prior = 0.5 + total(noise[:, 1:, ::4, ::4]).sqrt()
+    prior = 0.5 + (total(noise[:, 1:, ::4, ::4]) + 1e-20).sqrt()
     root = ((total(second) + prior) / (total(first) + prior)).sqrt().clamp(0.1, 10)
     scaled, plain = (total((first * r - second / r).abs() / deviation) for r in (root, 1.0))
     chance = 0.25 / (total(first + second) + 1e-3)  # the variance of the log by noise alone
@@ -170,7 +172,7 @@ def stack_view(noise: Tensor, steps: list[Tensor], own: list[Tensor]) -> View:
     brightness = F.pad(brightening(steps[3], noise), (0, 0, 0, 0, 1, 0)).cumsum(1)
     brightness = (brightness - brightness.amax(1, keepdim=True) + 6).clamp(min=-6).exp()
     scale = torch.stack([torch.ones_like(brightness), brightness])
-    sums *= scale
+    sums = sums * scale
     for step, (planes, kept) in enumerate(POOLS.items()):
         share = gentle_share(sums[2], noise, last * AREAS[2], -3, 2**step)
         sums = exchange(sums, -3, 2**step, share)

@@ -1,15 +1,20 @@
 """Marking features and labels on axes that show their plane by `imshow`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PatchCollection
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, Rectangle
 
 from ..measuring.rows import Row
 
 COLOUR = "#33dd66"
+_STYLES: dict[str, dict[str, Any]] = {
+    "spot": {"edgecolor": COLOUR, "linewidth": 0.9},
+    "extended": {"edgecolor": "#ffb300", "linewidth": 0.7, "linestyle": "--"},
+}
 _MOST_NUMBERS = 30
 
 
@@ -19,14 +24,25 @@ def visible_radius(row: Row, extent: float) -> float:
 
 
 def ring(axes: Axes, rows: Sequence[Row]) -> None:
-    """Ring each feature, and number the most significant."""
+    """Ring each feature, so that even the smallest can be seen."""
     extent = max(abs(end - start) for start, end in (axes.get_xlim(), axes.get_ylim()))
-    circles = [Circle((row.x, row.y), visible_radius(row, extent)) for row in rows]
-    rings = PatchCollection(circles, facecolor="none", edgecolor=COLOUR, linewidth=0.9)
-    axes.add_collection(rings, autolim=False)
-    for row, circle in zip(rows[:_MOST_NUMBERS], circles, strict=False):
-        upright = "top" if axes.yaxis_inverted() else "bottom"
-        _number(axes, row, 0.75 * circle.radius, va=upright)
+    _mark(axes, rows, [Circle((row.x, row.y), visible_radius(row, extent)) for row in rows])
+
+
+def square(axes: Axes, rows: Sequence[Row]) -> None:
+    """Draw the square in which each feature was measured."""
+    corners = [((row.left or 0) - 0.5, (row.top or 0) - 0.5) for row in rows]
+    _mark(axes, rows, [Rectangle(at, r.size, r.size) for at, r in zip(corners, rows, strict=True)])
+
+
+def _mark(axes: Axes, rows: Sequence[Row], shapes: Sequence[Circle | Rectangle]) -> None:
+    """Extended regions are dashed. The most significant spots get their numbers."""
+    for kind, style in _STYLES.items():
+        own = [shape for row, shape in zip(rows, shapes, strict=True) if row.kind == kind]
+        axes.add_collection(PatchCollection(own, facecolor="none", **style), autolim=False)
+    upright = "top" if axes.yaxis_inverted() else "bottom"
+    for row in [row for row in rows if row.kind == "spot"][:_MOST_NUMBERS]:
+        _number(axes, row, row.radius, va=upright)
 
 
 def outline(axes: Axes, labels: np.ndarray, rows: Sequence[Row]) -> None:

@@ -1,0 +1,40 @@
+"""Brief events in linked planes: a structure that brightens or dims for a frame or two.
+
+The network averages such a change away where no single pixel shows it. Summed over the structure,
+as a matched filter does, it can be plain.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .signal import Signal, blur, exchange
+
+_CELL = 4  # pixels on a side; the sums are kept for cells
+_WINDOW = 4.0  # the standard deviation of a Gaussian window, in cells
+_DOUBTFUL = 3.6  # standard deviations: a change of this significance is half restored
+
+
+def _windowed(cells: Tensor, width: float) -> Tensor:
+    """Sums under a Gaussian whose peak is 1."""
+    reach = int(3 * width) + 1
+    bell = (-(torch.arange(-reach, reach + 1).to(cells) / width).square() / 2).exp()
+    rows = F.conv2d(cells.flatten(0, -3)[:, None], bell.view(1, 1, -1, 1), padding=(reach, 0))
+    return F.conv2d(rows, bell.view(1, 1, 1, -1), padding=(0, reach)).view_as(cells)
+
+
+def with_events(signal: Signal, image: Tensor) -> Tensor:
+    """Refit a local brightness factor in each plane, on what stands above the ground."""
+    light, (height, width) = image.relu(), image.shape[-2:]
+    template = (light - blur(light, 1, 2, 4, 8)).relu()
+    weighted = signal.weight * template / (signal.weight * light + signal.variance + 0.1)
+    residual = (signal.photons - signal.weight * image) / signal.weight.clamp(min=1e-6)
+    parts = torch.cat([residual, 2 * (image - exchange(image, -3, 1)), template]) * weighted
+    cells = F.avg_pool2d(parts, _CELL, ceil_mode=True, divisor_override=1)
+    missed, drawn, information = _windowed(cells, _WINDOW)
+    # The significance is that of the whole change, of which the network may have drawn up to half.
+    change = missed.abs() + (drawn * missed.sign()).clamp(min=0).minimum(missed.abs())
+    squared = change.square() / (_windowed(cells[2], _WINDOW / 2**0.5) + 1e-6)
+    factor = missed / (information + 1e-6) / (1 + (_DOUBTFUL**2 / (squared + 1e-6)) ** 3)
+    factor = F.interpolate(factor.clamp(min=-1)[None], scale_factor=_CELL, mode="bilinear")
+    return image + factor[..., :height, :width] * template

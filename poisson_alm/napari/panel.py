@@ -1,0 +1,334 @@
+"""The panel. It gathers the settings, hands the work to `jobs`, and shows what comes back."""
+
+import re
+from collections.abc import Callable
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import napari
+import yaml
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import (
+    QApplication,
+    QCheckBox,
+    QComboBox,
+    QFileDialog,
+    QFormLayout,
+    QHBoxLayout,
+    QLabel,
+    QProgressBar,
+    QPushButton,
+    QScrollArea,
+    QSpinBox,
+    QTabWidget,
+    QWidget,
+)
+
+from .._atomic import write_text
+from ..config import Config, load_config
+from ..errors import InputError
+from ..io.source import AXIS_NAMES
+from . import showing
+from .forms import (
+    LABELS,
+    NOISE_FIELDS,
+    PRESETS,
+    Fields,
+    LayerChoice,
+    PsfForm,
+    command_line,
+    config_of,
+    described,
+)
+from .layers import axes_of, image_of, visible_part
+from .worker import Worker, plain_words
+
+_TASKS = ("Denoise", "Deconvolve", "Audit", "Measure")
+
+
+def _text() -> QLabel:
+    label = QLabel(wordWrap=True)
+    label.setTextFormat(Qt.TextFormat.RichText)
+    label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    return label
+
+
+def _say(label: QLabel, lines: list[str], sound: bool = True) -> None:
+    """A setting that has a field goes by that field's name."""
+    worded = [
+        re.sub(r"\w+\.\w+", lambda key: f'"{LABELS[key[0]]}"' if key[0] in LABELS else key[0], line)
+        for line in lines
+    ]
+    first, *rest = [escape(line[:1].upper() + line[1:]) for line in worded] or [""]
+    colour = "" if sound else ' style="color:#ff7b6b"'
+    label.setText("<br>".join([f"<b{colour}>{first}</b>", *rest]))
+
+
+def _form(*rows: Any) -> QWidget:
+    form = QFormLayout(widget := QWidget())
+    for row in rows:
+        form.addRow(*row) if isinstance(row, tuple) else form.addRow(row)
+    return widget
+
+
+class Panel(QScrollArea):
+    """Denoise, deconvolve, audit and measure a layer of photon counts or of a camera's values."""
+
+    def __init__(self, napari_viewer: napari.Viewer):
+        super().__init__(widgetResizable=True)
+        self.viewer = viewer = napari_viewer
+        self.worker, self.kept = Worker(self), dict[str, Any]()  # loaded settings without a field
+        self._job: dict[str, Any] = {}  # the last one, for its noise model
+        self.source = LayerChoice(viewer, lambda layer: showing.MADE not in layer.metadata)
+        self.noise, self.curve, self.camera = _text(), showing.Curve(), Fields(NOISE_FIELDS)
+        self.preset, self.along, self.tasks = QComboBox(), QComboBox(), QTabWidget()
+        self.preset.addItems(PRESETS)
+        self.preset.setCurrentText("default")
+        self.error, self.psf = QCheckBox("also each pixel's standard error"), PsfForm(viewer)
+        self.candidate = LayerChoice(
+            viewer, lambda layer: layer.metadata.get(showing.MADE) not in ("preview", "audit")
+        )
+        self.through_psf = QCheckBox("it is deconvolved: blur it with that tab's PSF")
+        self.max_size, self.table = (
+            QSpinBox(maximum=9999),
+            showing.FeatureTable(viewer),
+        )
+        self.max_size.setSpecialValueText("any")
+        pages = (
+            _form(self.error),
+            self.psf,
+            _form(("candidate", self.candidate), self.through_psf),
+            _form(("largest size in pixels", self.max_size), self.table),
+        )
+        for page, name in zip(pages, _TASKS, strict=True):
+            self.tasks.addTab(page, name)
+        self.bar, self.message, self.buttons = (
+            QProgressBar(maximum=1000),
+            _text(),
+            dict[str, QPushButton](),
+        )
+        self.setWidget(
+            _form(
+                ("layer", self.source),
+                *(self.noise, self.curve, self.camera),
+                *(("preset", self.preset), ("link planes along", self.along), self.tasks),
+                self._row(Preview=self.preview, Run=self.run, Cancel=self.cancel),
+                *(self.bar, self.message),
+                self._row(Save=self.save, Load=self.load, Command=self.command),
+            )
+        )
+        self.setMinimumWidth(400)
+        self.buttons["Save"].setToolTip("Save these settings as YAML, for --config.")
+        self.buttons["Command"].setToolTip("Copy the command that repeats this on a folder.")
+        self.worker.advanced.connect(lambda share: self.bar.setValue(round(1000 * share)))
+        self.worker.failed.connect(self._failed)
+        self.source.currentIndexChanged.connect(self._layer_changed)
+        self.tasks.currentChanged.connect(self._refresh)
+        for line in self.camera.lines.values():
+            line.editingFinished.connect(self.fit)
+        self._running = False
+        self._layer_changed()
+
+    @property
+    def task(self) -> str:
+        return _TASKS[self.tasks.currentIndex()]
+
+    @property
+    def is_sharp(self) -> bool:
+        return self.task == "Deconvolve" or (self.task == "Audit" and self.through_psf.isChecked())
+
+    def config(self, with_psf: bool) -> Config:
+        values = {k: v for k, v in self.kept.items() if with_psf or not k.startswith("psf.")}
+        values |= self.camera.values() | (self.psf.values() if with_psf else {})
+        along = self.along.currentData()
+        return config_of(
+            self.preset.currentText(), values | ({} if along == "auto" else {"stack.along": along})
+        )
+
+    def fit(self) -> None:
+        """Show the noise model. It waits while a run goes on."""
+        if self.source.layer is not None and not self._running:
+            _say(self.noise, ["Fitting the noise model…"])
+            visible = visible_part(self.viewer, self.source.layer)
+            self._start(
+                lambda job, progress: job.noise(visible, progress), self._fitted, sharp=False
+            )
+
+    def preview(self) -> None:
+        layer, error = self.source.layer, self.error.isChecked()
+        visible = visible_part(self.viewer, layer)
+        self._run(lambda job, progress: job.preview(visible, error, progress), "preview")
+
+    def run(self) -> None:
+        if self.task == "Measure":
+            size = self.max_size.value() or None
+            self._run(lambda job, progress: job.measure(size, progress), "features")
+        elif self.task != "Audit":
+            error = self.error.isChecked()
+            self._run(lambda job, progress: job.run(error, progress), f"{self.task.lower()}d")
+        elif self.candidate.layer is self.source.layer:
+            raise InputError(
+                "choose another layer as the candidate: a denoised version of the counts"
+            )
+        else:
+            candidate = image_of(self.candidate.layer)
+            self._run(lambda job, progress: job.audit(candidate, progress), "audit")
+
+    def cancel(self) -> None:
+        self.worker.cancel()
+        self._ended(["Cancelled."])
+
+    def save(self) -> None:
+        preset, changes = described(self.config(with_psf=self.is_sharp))
+        if name := QFileDialog.getSaveFileName(
+            self, "Save the settings", "settings.yaml", "*.yaml"
+        )[0]:
+            values = config_of("default", changes).model_dump(mode="json", exclude_unset=True)
+            values["objective"] = {
+                k: v for k, v in values["objective"].items() if f"objective.{k}" in changes
+            }
+            stored = {"version": 1, "base": preset} | {k: v for k, v in values.items() if v != {}}
+            write_text(Path(name), yaml.safe_dump(stored, sort_keys=False))
+            _say(self.message, [f"The settings are in {name}."])
+
+    def load(self) -> None:
+        if name := QFileDialog.getOpenFileName(self, "Load settings", "", "*.yaml *.yml")[0]:
+            preset, changes = described(load_config(name))
+            self.preset.setCurrentText(preset)
+            for form in (self.camera, self.psf):
+                form.show_values(changes)
+            along = changes.pop("stack.along", "auto")
+            if self.along.findData(along) < 0:
+                self.along.addItem(str(along), along)
+            self.along.setCurrentIndex(self.along.findData(along))
+            self.kept = {key: value for key, value in changes.items() if key not in LABELS}
+            others = [f"It also sets {', '.join(self.kept)}."] * bool(self.kept)
+            _say(self.message, [f"Loaded {Path(name).name}.", *others])
+            self.fit()
+
+    def command(self) -> None:
+        words = {
+            "Denoise": ["denoise", "raw", "results", *["--error"] * self.error.isChecked()],
+            "Deconvolve": ["deconvolve", "raw", "results"],
+            "Audit": ["audit", "raw", "results"],
+            "Measure": ["measure", "raw", "features.csv"],
+        }[self.task]
+        if self.task == "Measure" and self.max_size.value():
+            words += ["--max-size", str(self.max_size.value())]
+        if self.is_sharp and (psf := self.psf.layer) is not None:
+            if not psf.source.path:
+                raise InputError(
+                    "the command needs the PSF as a file: save its layer, and open that"
+                )
+            words += ["--psf", psf.source.path]
+        QApplication.clipboard().setText(line := command_line(words, self.config(self.is_sharp)))
+        self.message.setText(
+            f"Copied. Put your folder in the place of raw:<br><tt>{escape(line)}</tt>"
+        )
+
+    def _row(self, **actions: Callable[[], None]) -> QHBoxLayout:
+        row = QHBoxLayout()
+        for name, action in actions.items():
+            self.buttons[name] = QPushButton(name)
+            self.buttons[name].clicked.connect(lambda _=False, action=action: self._guarded(action))
+            row.addWidget(self.buttons[name])
+        return row
+
+    def _guarded(self, action: Callable[[], object]) -> None:
+        try:
+            action()
+        except Exception as error:
+            _say(self.message, [plain_words(error)], sound=False)
+
+    def _start(
+        self, work: Callable[[Any, Any], Any], done: Callable[[Any], None], sharp: bool
+    ) -> None:
+        try:
+            config, layer = self.config(sharp), self.source.layer
+        except ValueError as error:
+            return self._failed(str(error).removeprefix("config: "))
+        image, psf = image_of(layer), self.psf.layer if sharp else None
+        arguments = (image, config, sharp, psf and image_of(psf))
+        named, last = config.detector.model_fields_set, self._job
+        key = (
+            id(layer.data),
+            image.axes,
+            image.metadata,
+            config,
+            named,
+            sharp,
+            psf and id(psf.data),
+        )
+
+        def job(progress: Any) -> Any:
+            from .jobs import Job  # torch takes seconds to import
+
+            if last.get("key") != key or not self._running:  # a new fit sees the data anew
+                last.update(key=key, job=Job(*arguments))
+            return work(last["job"], progress)
+
+        self.worker.start(job, done)
+
+    def _run(self, work: Callable[[Any, Any], Any], word: str) -> None:
+        layer, same_units = self.source.layer, "detector.exposure" not in self.kept
+
+        def done(outcome: Any) -> None:
+            showing.add_images(self.viewer, layer, outcome, word, same_units)
+            if outcome.rows is not None:
+                showing.add_points(self.viewer, layer, outcome.rows)
+                self.table.fill(layer, outcome.rows)
+            if word.endswith("ed"):
+                self.candidate.setCurrentText(
+                    next(x.name for x in reversed(self.viewer.layers) if x.visible)
+                )
+            self._ended(outcome.text, outcome.sound)
+
+        self._running = True
+        _say(self.message, ["Working… The first run also compiles for some seconds."])
+        self._refresh()
+        self._start(work, done, self.is_sharp)
+
+    def _fitted(self, outcome: Any) -> None:
+        _say(self.noise, outcome.text, outcome.sound)
+        self.curve.show_fit(outcome.calibration)
+        self.bar.reset()
+
+    def _failed(self, text: str) -> None:
+        if self._running:
+            self._ended([text], sound=False)
+        else:
+            _say(self.noise, [text], sound=False)
+            self.curve.show_fit(None)
+
+    def _ended(self, lines: list[str], sound: bool = True) -> None:
+        self._running = False
+        _say(self.message, lines, sound)
+        self._refresh()
+        if "Fitting" in self.noise.text():  # the run took the fit's place
+            self.fit()
+
+    def _layer_changed(self, _: object = None) -> None:
+        layer = self.source.layer
+        self.along.clear()
+        self.along.addItem("depth or time, if there is one", "auto")
+        self.along.addItem("nothing", "none")
+        for axis, letter in enumerate(axes_of(layer).partition("YX")[0] if layer else ""):
+            self.along.addItem(
+                f"axis {axis} ({AXIS_NAMES[letter]})", axis if letter == "Q" else letter
+            )
+        if layer is None:
+            self._job.clear()
+            _say(self.noise, ["Open an image, or choose File > Open Sample > Poisson ALM."])
+            self.curve.show_fit(None)
+        self._refresh()
+        self.fit()
+
+    def _refresh(self, _: object = None) -> None:
+        ready = self.source.layer is not None and not self._running
+        self.buttons["Run"].setEnabled(ready)
+        self.buttons["Preview"].setEnabled(ready and self.task in _TASKS[:2])
+        self.buttons["Cancel"].setEnabled(self._running)
+        for widget in (self.source, self.camera):
+            widget.setEnabled(not self._running)
+        self.bar.reset()

@@ -1,0 +1,2 @@
+# One pass of the network, and the certificate: for long movies and for previews.
+objective: {kind: learned, fast: true}
