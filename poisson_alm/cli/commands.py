@@ -1,5 +1,6 @@
 """The commands. Each checks its config and paths before anything imports torch."""
 
+import shlex
 from collections.abc import Callable
 from itertools import count
 from pathlib import Path
@@ -200,6 +201,27 @@ def info(
     for line in describe(file, options["config"]):
         say(for_command(line))
     return 0
+
+
+@app.command()
+def sample(
+    target: Annotated[Path, Argument(metavar="OUT", help="The file to write.")] = Path(
+        "counts.tif"
+    ),
+    kind: Annotated[
+        str, Option(help="cells, stack (a blurred z-stack), movie (a camera's) or stars.")
+    ] = "cells",
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file.")] = False,
+) -> None:
+    """Write generated photon counts, to try the other commands on."""
+    with printing.plain_errors():
+        from ..files.sampling import write_sample
+
+        values, axes, _, widths = write_sample(target, kind, overwrite)
+    say(f"{target}: {' x '.join(map(str, values.shape))} pixels ({axes})")
+    say(f"Try: poisson-alm denoise {shlex.quote(str(target))} clean{target.suffix} --preview")
+    if widths:
+        say(f"It is blurred too. For deconvolve, give --fwhm {','.join(map(str, widths))}")
 
 
 @app.command()

@@ -16,7 +16,7 @@ from ..detector.arrays import Index
 from ..errors import ConfigError, InputError
 from ..io import Image
 from ..measuring.rows import Row
-from ..notes import Notes
+from ..notes import Notes, Topic
 from ..pipeline.auditing import audit_planes
 from ..pipeline.calibrating import Calibration, calibration_of
 from ..pipeline.deconvolving import Deconvolver
@@ -28,6 +28,7 @@ from .layers import Visible
 
 # Pixels that a preview takes at most, so that it needs about a second: denoised, and deconvolved.
 _PREVIEW, _SHARP_PREVIEW = 448**2, 224**2
+_ROUND = 32
 _NEIGHBOURS = 5  # planes on either side, in the preview of a 3-D deconvolution
 _FAILED_CHECK = "Not certified: the data do not agree with the noise model."
 
@@ -97,8 +98,7 @@ class Job:
         check = reading.model.check
         text = f"{model}{how * bool(reading.model.estimated)}. Noise check: {check}."
         found = calibration_of(reading.model, source.detector) if reading.model.fit else None
-        notes = [str(note) for note in reading.notes if note.topic != "noise_model"]
-        return Outcome([text, *notes], check != "failed", calibration=found)
+        return Outcome([text, *_told(reading.notes)], check != "failed", calibration=found)
 
     def preview(self, visible: Visible, error: bool, progress: Progress) -> Outcome:
         """The middle of what is visible. A learned preset gives way to `fast`."""
@@ -108,9 +108,8 @@ class Job:
         task, planes = self._task(config, error), self._planes(visible)
         axis = source.layout.axis if self.sharp else None
         most = _PREVIEW if config.objective.fast and not self.sharp else _SHARP_PREVIEW
-        window = _middle(
-            visible.window, most / len(planes) / (1 if axis is None else 2 * _NEIGHBOURS)
-        )
+        most //= len(planes) * (1 if axis is None else 2 * _NEIGHBOURS)
+        window = _middle(visible.window, most, source.layout.planes_shape[-2:])
         results = []
         with tracking(progress, 1), own_mode():
             for index in planes:
@@ -129,9 +128,7 @@ class Job:
             parts = [getattr(result, name).numpy() for result in results]
             images[name] = (np.stack(parts, -1) if len(parts) > 1 else parts[0])[front]
         size = " x ".join(str(part.stop - part.start) for part in window)
-        text = f"Preview of {size} pixels" + " in the middle of the view" * (
-            window != visible.window
-        )
+        text = f"Preview of {size} pixels"
         text += ". Run may give a better picture: it uses your preset and the linked planes."
         outcome = _verdict(source, results)
         origin = (*visible.index, window[0].start, window[1].start)
@@ -170,7 +167,7 @@ class Job:
             signed = np.take_along_axis(signed, np.abs(signed).argmax(-3)[..., None, :, :], -3)[
                 ..., 0, :, :
             ]
-        lines = [_FAILED_CHECK if failed else text, *map(str, source.notes)]
+        lines = [_FAILED_CHECK if failed else text, *_told(source.notes)]
         return Outcome(lines, report.passed and not failed, {"audit": signed} if violated else {})
 
     def measure(self, max_size: float | None, progress: Progress) -> Outcome:
@@ -181,20 +178,29 @@ class Job:
         with tracking(progress, len(source)):
             rows = [row for _, _, found in run(source, task) for row in numbered(found or [])]
         spots = sum(row.kind == "spot" for row in rows)
-        text = f"{spots:,} compact spots and {len(rows) - spots:,} extended regions."
+        text = f"Compact spots: {spots:,}. Extended regions: {len(rows) - spots:,}."
         if rows and all(model.is_trusted for model in source.models):
             text += f" With {1 - self.config.constraints.alpha:.0%} confidence, none is noise."
-        return Outcome([text, *map(str, source.notes)], source.noise_check != "failed", rows=rows)
+        return Outcome([text, *_told(source.notes)], source.noise_check != "failed", rows=rows)
 
 
-def _middle(window: tuple[slice, slice], pixels: float) -> tuple[slice, slice]:
+def _told(notes: Notes) -> list[str]:
+    """The panel shows the noise model by itself."""
+    return [str(note) for note in notes if note.topic is not Topic.NOISE_MODEL]
+
+
+def _middle(
+    window: tuple[slice, slice], pixels: float, shape: tuple[int, ...]
+) -> tuple[slice, ...]:
+    """About so many pixels at most. Round sizes reuse their tests, and give the network context."""
     height, width = (part.stop - part.start for part in window)
     rows = min(height, max(math.isqrt(int(pixels)), int(pixels // width)))
-    first, second = (
-        slice(start := (part.start + part.stop - length) // 2, start + length)
-        for part, length in zip(window, (rows, min(width, int(pixels // rows))), strict=True)
-    )
-    return first, second
+    found = []
+    for part, wanted, whole in zip(window, (rows, min(width, pixels // rows)), shape, strict=True):
+        length = min(_ROUND * math.ceil(wanted / _ROUND), whole)
+        start = min(max((part.start + part.stop - length) // 2, 0), whole - length)
+        found.append(slice(start, start + length))
+    return tuple(found)
 
 
 def _verdict(source: PlaneSource, results: Iterable[Any]) -> Outcome:
@@ -205,5 +211,5 @@ def _verdict(source: PlaneSource, results: Iterable[Any]) -> Outcome:
     if violated:
         text = f"Not certified: {violated:,} regions disagree with the data."
     failed, told = source.noise_check == "failed", source.psfs.told if source.psfs else []
-    lines = [_FAILED_CHECK if failed else text, *told, *map(str, source.notes)]
+    lines = [_FAILED_CHECK if failed else text, *told, *_told(source.notes)]
     return Outcome(lines, not (failed or violated))

@@ -8,7 +8,7 @@ from typing import Any
 
 import napari
 import yaml
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import (
     QApplication,
     QCheckBox,
@@ -99,7 +99,7 @@ class Panel(QScrollArea):
             _form(self.error),
             self.psf,
             _form(("candidate", self.candidate), self.through_psf),
-            _form(("largest size in pixels", self.max_size), self.table),
+            _form(("largest size in pixels", self.max_size)),
         )
         for page, name in zip(pages, _TASKS, strict=True):
             self.tasks.addTab(page, name)
@@ -108,13 +108,15 @@ class Panel(QScrollArea):
             _text(),
             dict[str, QPushButton](),
         )
+        self._later = QTimer(self, singleShot=True)
+        self._later.timeout.connect(self.bar.reset)
         self.setWidget(
             _form(
                 ("layer", self.source),
                 *(self.noise, self.curve, self.camera),
                 *(("preset", self.preset), ("link planes along", self.along), self.tasks),
                 self._row(Preview=self.preview, Run=self.run, Cancel=self.cancel),
-                *(self.bar, self.message),
+                *(self.bar, self.message, self.table),
                 self._row(Save=self.save, Load=self.load, Command=self.command),
             )
         )
@@ -310,6 +312,8 @@ class Panel(QScrollArea):
 
     def _layer_changed(self, _: object = None) -> None:
         layer = self.source.layer
+        self.message.clear()
+        self.table.hide()
         self.along.clear()
         self.along.addItem("depth or time, if there is one", "auto")
         self.along.addItem("nothing", "none")
@@ -331,4 +335,5 @@ class Panel(QScrollArea):
         self.buttons["Cancel"].setEnabled(self._running)
         for widget in (self.source, self.camera):
             widget.setEnabled(not self._running)
-        self.bar.reset()
+        # A reset repaints the window at once, which crashes napari while its layers change.
+        self._later.start()

@@ -92,6 +92,7 @@ def _layers(data: Any, header: Header, name: str) -> list[LayerData]:
     layers, names = [], header.metadata.get("channels", ())
     for number, values in enumerate(channels):
         own: dict[str, Any] = shared | {"name": name, "metadata": {KEY: metadata}}
+        own |= {} if rgb else _contrast(values)
         if len(channels) > 1:
             optics = header.metadata.get("optics", [])
             own["metadata"] = {KEY: metadata | {"optics": optics[number : number + 1] or optics}}
@@ -99,6 +100,20 @@ def _layers(data: Any, header: Header, name: str) -> list[LayerData]:
             own |= {"colormap": _COLOURS[number], "blending": "additive"}
         layers.append((values, own, "image"))
     return layers
+
+
+def _contrast(values: Any) -> dict[str, Any]:
+    """From three planes. By its type's range or its brightest pixel, a dim image would be black."""
+    shares = (0.25, 0.5, 0.75)
+    planes = np.array(
+        [values[*(int(share * n) for n in values.shape[:-2])] for share in shares], float
+    )
+    low, high = (
+        np.percentile(planes[np.isfinite(planes)], (0.1, 99.9))
+        if np.isfinite(planes).any()
+        else (0, 0)
+    )
+    return {"contrast_limits": (float(low), float(high))} if high > low else {}
 
 
 def _sample(name: str) -> list[LayerData]:

@@ -91,12 +91,14 @@ class FeatureTable(QTableWidget):
         self.setHorizontalHeaderLabels(_COLUMNS)
         self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
+        self.setMinimumHeight(160)
         self.verticalHeader().hide()
         self.cellClicked.connect(self._visit)
 
     def fill(self, layer: Any, rows: Sequence[Any]) -> None:
         rows = sorted(rows, key=lambda row: (row.kind != "spot", -row.significance))[:_MOST_ROWS]
         self.setRowCount(len(rows))
+        self.setVisible(bool(rows))
         self.places = [tuple(layer.data_to_world(_centre(layer, row))) for row in rows]
         for column, name in enumerate(_COLUMNS):
             texts = [_text(getattr(row, name)) for row in rows]

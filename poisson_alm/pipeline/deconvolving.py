@@ -225,7 +225,7 @@ def _explain(readings: Sequence[Reading], found: Projection, tests: Tests) -> No
             f"{region.top + rows.start}, column {region.left + columns.start}"
         )
         if outshone:
-            cause = "even no light would be: check detector.background and detector.offset"
+            cause = "so is the background alone. Check detector.background and detector.offset"
         elif region.kind == "too dim" and region.height * region.width <= 4:
             cause = (
                 "that spot is sharper than the PSF. If it is a hot pixel or a cosmic ray, set "

@@ -27,6 +27,23 @@ class GreyScale(NamedTuple):
     def __call__(self, image: np.ndarray) -> np.ndarray:
         return ((image - self.low) / (self.high - self.low)).clip(0, 1) ** self.power
 
+    def ticks(self) -> list[float]:
+        """The values of black, of middle grey and of white."""
+        return [
+            self.low + (self.high - self.low) * share ** (1 / self.power) for share in (0, 0.5, 1)
+        ]
+
+    def labels(self) -> list[str]:
+        """With enough digits to tell them apart."""
+        span = self.high - self.low
+        digits = 3 + max(0, int(math.log10(max(abs(self.low), abs(self.high)) / span)))
+        return [
+            f"{value:,.0f}"
+            if 100 <= span < 1e6
+            else f"{value * (abs(value) > 1e-3 * span):.{digits}g}"
+            for value in self.ticks()
+        ]
+
 
 def grey_scale(image: np.ndarray, offset: float = 0.0) -> GreyScale:
     """Linear, or the square root where a few bright pixels would leave the rest black."""

@@ -63,7 +63,7 @@ def show(
     unit = (header.metadata.get("unit") if header else None) if unit is None else unit
     key = axes.figure.colorbar(shown, cax=axes.inset_axes((0, -0.06, 1, 0.03)), location="bottom")
     key.set_label(unit or "stored value", parse_math=False)
-    key.ax.locator_params(nbins=5)
+    key.set_ticks(scale.ticks(), labels=scale.labels())
     length, text = scale_bar(header, image.shape[1])
     size = {"size_vertical": image.shape[0] / 90, "fontproperties": FontProperties(size=9)}
     bar = AnchoredSizeBar(axes.transData, length, text, "lower right", 0.25, color="white", **size)

@@ -101,3 +101,14 @@ def test_missing_dask_gives_the_line_that_installs_it(files, tmp_path, monkeypat
     assert result.exit_code == 2 and line in result.output
     with pytest.raises(ImportError, match=re.escape(line)):
         pa.denoise_lazy(np.ones((4, 4)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [("cells", "a.tif"), ("stack", "a.tif"), ("stars", "a.fits")]
+)
+def test_a_sample_is_written_with_its_axes_and_replaces_nothing(tmp_path, kind, name):
+    assert run("sample", path := tmp_path / name, "--kind", kind).exit_code == 0
+    image = pa.read_image(path)
+    assert image.axes == ("ZYX" if kind == "stack" else "YX") and not image.metadata["result"]
+    assert pa.calibrate(image).gain == 1 and image.data.max() > 8
+    assert run("sample", path).exit_code == 2

@@ -163,7 +163,7 @@ def test_deconvolve_audit_and_measure(user):
     user.panel.candidate.setCurrentText("wrong")
     assert "Failed" in user.press("Run") and user.viewer.layers["raw audit"].data[20, 10] > 5
     user.panel.max_size.setValue(12)
-    assert "1 compact spots" in user.press("Run", "Measure")
+    assert "Compact spots: 1." in user.press("Run", "Measure")
     points = user.viewer.layers["raw features"]
     np.testing.assert_allclose(points.data[points.features["kind"] == "spot"], [[34, 44]], atol=1)
     assert user.panel.table.rowCount() == len(points.data)
@@ -208,6 +208,15 @@ def test_settings_and_the_command_repeat_the_run_on_a_file(user, tmp_path, monke
     np.testing.assert_array_equal(
         tifffile.imread("results/a.tif")[:, 1], user.viewer.layers[-1].data
     )
+
+
+def test_changing_the_layers_repaints_nothing_meanwhile(user, monkeypatch):
+    painted = []
+    user.viewer.add_image(COUNTS)
+    user.press("Run")
+    monkeypatch.setattr(user.panel.bar, "reset", lambda: painted.append(True))
+    user.viewer.layers.clear()
+    assert not painted and "Open an image" in user.panel.noise.text()
 
 
 def test_a_large_file_is_read_a_plane_at_a_time(user, tmp_path, monkeypatch):

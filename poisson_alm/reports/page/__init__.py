@@ -50,10 +50,9 @@ def _picture(image: np.ndarray, scale: GreyScale, colours: str = "gray") -> dict
     picture = Image.fromarray(levels)
     picture.putpalette([*palette.ravel().tolist(), 48, 48, 63])
     picture.save(encoded := io.BytesIO(), "PNG")
-    values = scale.low + (scale.high - scale.low) * np.array([0, 0.5, 1]) ** (1 / scale.power)
     return {
         "png": f"data:image/png;base64,{base64.b64encode(encoded.getvalue()).decode()}",
-        "values": [f"{value:.3g}" if abs(value) < 1e3 else f"{value:.5g}" for value in values],
+        "values": scale.labels(),
         "colours": ",".join(f"#{bytes(colour).hex()}" for colour in palette[::18]),
     }
 
