@@ -1,6 +1,8 @@
 """What `measure` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from itertools import zip_longest
+from typing import Any
 
 from ..detector import NoiseCheck
 
@@ -42,6 +44,11 @@ class Row:
     margin: int | None = None
     kind: str | None = None
     object: int | None = None
+
+    def __setstate__(self, values: list[Any]) -> None:
+        """A pickle from release 0.2 lacks the last fields."""
+        for column, value in zip_longest(fields(self), values):
+            object.__setattr__(self, column.name, value)
 
     @property
     def radius(self) -> float:

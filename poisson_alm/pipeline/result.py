@@ -68,7 +68,7 @@ class Result(Generic[Pixels]):
     history: list[dict[str, float]] | PerPlane = field(repr=False)
     notes: tuple[str, ...] = ()
     noise_check: NoiseCheck = NoiseCheck.UNKNOWN
-    error: Pixels | None = field(default=None, repr=False)
+    error: Any = field(default=None, repr=False)
     psf: np.ndarray | None = field(default=None, repr=False)
 
 

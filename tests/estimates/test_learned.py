@@ -121,7 +121,7 @@ def test_the_networks_outputs_are_unpacked_and_mixed_as_torch_would(dtype):
         assert torch.equal(network._unpacked(values), expected)
     means, scores = expected.float().cos(), 100 * expected
     mixture = (scores.float().softmax(0) * means).sum(0)
-    torch.testing.assert_close(network._mixed(list(means), scores), mixture)
+    torch.testing.assert_close(network.mixed(list(means), scores), mixture)
 
 
 @pytest.mark.parametrize("shape", [(1, 7, 24, 40), (2, 3, 16, 16), (2, 1, 32, 24)])

@@ -35,3 +35,9 @@ def test_a_spot_has_one_number_through_its_planes(tmp_path):
     numbers = [row.object for row in pa.measure(counts, along=0, max_size=16).rows if row.object]
     assert numbers == [int(row["object"]) for row in rows]
     assert not any(row.object for row in pa.measure(counts).rows)
+
+
+def test_a_row_that_was_pickled_without_its_kind_opens_whole():
+    values = [(), 1, 2.0, 3.0, 4.0, 5.0, 1.0, 9.0, 6.0, 16, 0, 1, 4]
+    (row := pa.Row.__new__(pa.Row)).__setstate__(values)
+    assert row == pa.Row(*values) and row.kind is None

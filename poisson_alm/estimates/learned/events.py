@@ -12,7 +12,7 @@ from .signal import Signal, blur, exchange
 
 _CELL = 4  # pixels on a side; the sums are kept for cells
 _WINDOW = 4.0  # the standard deviation of a Gaussian window, in cells
-_DOUBTFUL = 3.6  # standard deviations: a change of this significance is half restored
+_DOUBTFUL = 3.2  # standard deviations: a change of this significance is half restored
 
 
 def _windowed(cells: Tensor, width: float) -> Tensor:
@@ -26,12 +26,15 @@ def _windowed(cells: Tensor, width: float) -> Tensor:
 def with_events(signal: Signal, image: Tensor) -> Tensor:
     """Refit a local brightness factor in each plane, on what stands above the ground."""
     light, (height, width) = image.relu(), image.shape[-2:]
-    template = (light - blur(light, 1, 2, 4, 8)).relu()
+    shared = exchange(exchange(light, -3, 1), -3, 1)  # a plane's own bumps would fit its noise
+    template = (shared - blur(shared, 1, 2, 4, 8)).relu()
     weighted = signal.weight * template / (signal.weight * light + signal.variance + 0.1)
     residual = (signal.photons - signal.weight * image) / signal.weight.clamp(min=1e-6)
     parts = torch.cat([residual, 2 * (image - exchange(image, -3, 1)), template]) * weighted
     cells = F.avg_pool2d(parts, _CELL, ceil_mode=True, divisor_override=1)
     missed, drawn, information = _windowed(cells, _WINDOW)
+    # What all planes miss alike is no event.
+    missed = missed - information * missed.sum(0) / (information.sum(0) + 1e-6)
     # The significance is that of the whole change, of which the network may have drawn up to half.
     change = missed.abs() + (drawn * missed.sign()).clamp(min=0).minimum(missed.abs())
     squared = change.square() / (_windowed(cells[2], _WINDOW / 2**0.5) + 1e-6)
