@@ -8,6 +8,8 @@ from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._progress import steps
 from ..config import CAMERA_NAMES, Config, InputConfig
 from ..detector import NoiseCheck, arrays, check_same_shape
@@ -91,14 +93,21 @@ def open_task(task: Task, links: bool = False) -> Iterator[OpenFile]:
                 f"the candidate: {n}" for one in given for n in one.header.metadata["notes"]
             ]
             pairs = zip(images, given, strict=True)
-            images = [
-                i._replace(candidate=_reader(_laid_out_like(one, i.header))) for i, one in pairs
-            ]
+            images = [i._replace(candidate=_reader(one, i.header)) for i, one in pairs]
         yield OpenFile(images, remarks)
 
 
-def _reader(candidate: Source) -> Callable[[Index], Any]:
-    return lambda index: arrays.numeric(candidate.plane(index), "the candidate")
+def _reader(candidate: Source, header: Header) -> Callable[[Index], Any]:
+    """Integers stay integers beside missing pixels, so that `audit` allows for their rounding."""
+    planes, rounded = _laid_out_like(candidate, header), candidate.header.dtype.kind in "iu"
+
+    def read(index: Index) -> Any:
+        plane = planes.plane(index)
+        if rounded and plane.dtype.kind == "f" and (plane % 1)[np.isfinite(plane)].sum() == 0:
+            plane = np.ma.masked_array(np.nan_to_num(plane).astype(np.int64), np.isnan(plane))
+        return arrays.numeric(plane, "the candidate")
+
+    return read
 
 
 @contextmanager

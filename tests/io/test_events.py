@@ -104,7 +104,8 @@ def test_the_flux_stays_in_the_part_of_a_frame_that_has_photons():
 
 
 def test_an_integer_result_with_blank_passes_its_own_audit(tmp_path):
-    fits.writeto(tmp_path / "a.fits", np.where(np.eye(24), np.nan, RANDOM.poisson(0.7, (24, 24))))
+    counts = np.random.default_rng(0).poisson(0.3, (24, 24))  # the result is rounded to 0
+    fits.writeto(tmp_path / "a.fits", np.where(np.eye(24), np.nan, counts))
     files = (tmp_path / "a.fits", tmp_path / "b.fits", *QUICK)
     assert run("denoise", *files, "--set", "output.dtype=int16").exit_code == 0
     assert run("audit", *files).exit_code == 0
