@@ -225,7 +225,10 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             raise InputError(f"EER is not read: {how_to_convert(path.with_suffix('.eer'))}")
         if _is_scanimage(file):
             opening_stack = partial(scanimage.source, file, _page_metadata(file, file.pages.first))
-            yield [Part(opening_stack, ("stack",))]
+            names = ["stack"]
+            if isinstance(wanted.image, str):  # release 0.2 named it by tifffile's series
+                names += [f"{series.axes} {series.shape}" for series in file.series[:1]]
+            yield [Part(opening_stack, tuple(names))]
             return
         images, fallback = [], Metadata()
         if (root := ome.parsed(file) if file.is_ome else None) is not None:
