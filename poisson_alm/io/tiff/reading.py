@@ -227,7 +227,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             opening_stack = partial(scanimage.source, file, _page_metadata(file, file.pages.first))
             names = ["stack"]
             if isinstance(wanted.image, str):  # release 0.2 named it by tifffile's series
-                names += [f"{series.axes} {series.shape}" for series in file.series[:1]]
+                names += [f"{one.axes} {one.shape}".replace(", ", ",") for one in file.series[:1]]
             yield [Part(opening_stack, tuple(names))]
             return
         images, fallback = [], Metadata()
