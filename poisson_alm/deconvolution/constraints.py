@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..estimates.deblurring.tiles import Window, grown
 from ..multiscale import Observation, RegionSystem
-from ..multiscale.blur import Blur
+from ..multiscale.blur import Blur, radii_of
 from ..multiscale.scan import Scan, scan
 from ..multiscale.working_set import WorkingSet, carried
 
@@ -28,7 +28,7 @@ def cores(shape: Sequence[int]) -> Iterator[Window]:
 
 def blurred(scene: Tensor, psf: Tensor) -> Tensor:
     """The field that a scene gives, in bounded memory."""
-    radii = [length // 2 for length in psf.shape]
+    radii = radii_of(psf)
     field = scene.new_empty([n - 2 * r for n, r in zip(scene.shape, radii, strict=True)])
     for core in cores(field.shape):
         field[core] = Blur(psf, field[core].shape).valid(scene[grown(core, radii)])

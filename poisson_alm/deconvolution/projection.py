@@ -13,6 +13,7 @@ from ..alm import ALMSettings, ALMTrainer, Box, Multipliers, Solution, Status, S
 from ..alm.loss import AugmentedLagrangianLoss, Review
 from ..estimates.deblurring.tiles import Window, grown
 from ..multiscale import Observation, RegionSystem
+from ..multiscale.blur import radii_of
 from .constraints import BlurredConstraints, blurred, cores, failures
 
 _AIM = 0.01  # inside the bounds, so that rounding the result and a neighbour's move fail no test
@@ -133,7 +134,7 @@ def project(
         rounded: gives the nearest scene that can be stored.
         aim: how far inside its bound a region is moved, as a share of the room in its test.
     """
-    shape, radii = (len(observations), *observations[0].counts.shape), [n // 2 for n in psf.shape]
+    shape, radii = (len(observations), *observations[0].counts.shape), radii_of(psf)
     whole, exposure = tests(shape[1:]), max(plane.mean_exposure for plane in observations)
     reach = (0, *(whole[0].extents.max(0) - 1).tolist())
     moved, history, distance, first = rounded(scene), list[dict[str, float]](), 0.0, None

@@ -13,6 +13,7 @@ from ..alm.loss import AugmentedLagrangianLoss, Review
 from ..config import SolverConfig
 from ..estimates.learned.signal import blur, pairs
 from ..multiscale import Observation
+from ..multiscale.blur import padding_of
 from .constraints import BlurredConstraints
 from .projection import Tests
 
@@ -109,7 +110,7 @@ def smoothest_scene(
         blur(torch.stack([plane.expose(image(plane)) for plane in observations]), 1, 2, 4)
         for image in (lambda p: p.image_for(p.counts), lambda p: torch.ones_like(p.counts))
     )
-    room = [length // 2 for length in psf.shape[::-1] for _ in range(2)]
+    room = padding_of(psf)
     start = F.pad((light / seen).nan_to_num(0, 0, 0).clamp(min=0)[None], room, "replicate")[0]
     scale = _MOVE * (start.std(correction=0) + start + 0.01 / exposure)
     loss = _Loss(rows, start, config.tolerance or TOLERANCE)

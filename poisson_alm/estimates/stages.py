@@ -23,7 +23,7 @@ from .learned.models import shared_model
 from .learned.network import Network
 from .learned.patches import around, blended, with_cubes, with_patches
 from .learned.patterns import pattern_share
-from .learned.signal import Signal, blur, brightening, signal_of
+from .learned.signal import Signal, blur, brightening, signal_of, stacked
 from .learned.spots import with_judged_spots
 from .learned.tiles import AUGMENTATIONS, SIDE_VIEWS, Augmentation, run_network, run_views
 
@@ -223,7 +223,7 @@ def estimate(
     for run in steps(runs, map(len, runs)):
         linked = [observations[place] for place in run]
         signals, exposures = zip(*map(signal_of, linked), strict=True)
-        signal = Signal(*(torch.cat(parts, dim=1) for parts in zip(*signals, strict=True)))
+        signal = stacked(signals)
         del signals
         stack = StackDraft(linked, network, config.thorough, signal, signal.photons)
         stages = dict(stage for name, stage in STACK_STAGES.items() if name not in off)

@@ -7,7 +7,7 @@ from ..config import suggestion
 from ..errors import InputError
 from ..io import Header, write_images
 from ..io.source import Stream, frames_of
-from ..io.units import Step
+from ..io.units import steps
 from ..samples import RECORDINGS, Sample, sample
 from .ownership import is_vacant, refuse_inputs
 
@@ -18,9 +18,8 @@ def write_sample(path: Path, kind: str, overwrite: bool) -> Sample:
     refuse_inputs([], [path])
     if not (overwrite or is_vacant(path)):
         raise InputError(f"{path} exists: name another file, or add --overwrite")
-    values, axes, steps, _ = made = sample(kind)
-    sizes = {axis: Step(*step) for axis, step in steps.items()}
-    header = Header(values.shape, axes, {"pixel_sizes": sizes})
+    values, axes, sizes, _ = made = sample(kind)
+    header = Header(values.shape, axes, {"pixel_sizes": steps(sizes)})
     history = [f"poisson_alm {__version__} sample"]
     write_images(path, [Stream(header, frames_of(values, header))], history, values.dtype.name)
     return made

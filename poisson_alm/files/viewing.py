@@ -12,7 +12,6 @@ import numpy as np
 from .._progress import tracking
 from ..detector.arrays import Index
 from ..io import split_name
-from ..notes import Notes
 from ..pipeline.comparing import compare
 from ..pipeline.loop import run
 from ..pipeline.measuring import Measurer
@@ -57,7 +56,7 @@ def _views(task: Task, file: OpenFile, errors: Counts | None, planes: list[Index
     if errors:
         views = [replace(view, error=_plain(errors.candidate(view.index))) for view in views]
     if task.request.rings:
-        source = replace(image.planes, notes=Notes())
+        source = image.planes.afresh()
         measured = run(source, Measurer(source.config, file.planes), only=planes)
         rows = {index: found for index, _, found in measured}
         views = [replace(view, features=rows[view.index]) for view in views]

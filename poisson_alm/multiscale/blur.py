@@ -9,6 +9,15 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 
+def radii_of(psf: Tensor) -> list[int]:
+    return [length // 2 for length in psf.shape[-3:]]
+
+
+def padding_of(psf: Tensor) -> list[int]:
+    """The widths with which `F.pad` makes a scene of a field."""
+    return [radius for radius in radii_of(psf)[::-1] for _ in range(2)]
+
+
 class Blur:
     """The linear map H on a grid that holds the observed field and a margin around it.
 
@@ -67,8 +76,8 @@ class Blur:
 
     def on_grid(self, scene: Tensor) -> Tensor:
         """With zeros beyond the PSF's radius."""
-        radii = [length // 2 for length in self.psf.shape[:-4:-1] for _ in range(2)]
-        return F.pad(scene, [width - r for width, r in zip(self._margins, radii, strict=True)])
+        room = zip(self._margins, padding_of(self.psf), strict=True)
+        return F.pad(scene, [width - radius for width, radius in room])
 
     def embedded(self, values: Tensor) -> Tensor:
         """The field's values on the grid, with zeros in the margin."""

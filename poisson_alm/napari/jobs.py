@@ -65,8 +65,7 @@ class Job:
         return source.with_psf(self.psf) if self.sharp else source
 
     def _fresh(self) -> PlaneSource:
-        source = replace(self._source, notes=Notes(), models=set())
-        source.detector = self._source.detector
+        source = self._source.afresh()
         source.notes.extend(self._source.notes)
         return source
 

@@ -14,7 +14,7 @@ from ..config import LimitsConfig
 from ..io import Header, Source, open_images
 from ..io.formats import format_of
 from ..io.source import assemble
-from ..io.units import Step
+from ..io.units import steps
 from ..samples import sample
 
 KEY = "poisson_alm"  # in a layer's metadata: the file's axes and what else it says
@@ -117,9 +117,8 @@ def _contrast(values: Any) -> dict[str, Any]:
 
 
 def _sample(name: str) -> list[LayerData]:
-    values, axes, steps, _ = sample(name)
-    sizes = {axis: Step(*step) for axis, step in steps.items()}
-    return _layers(values, Header(values.shape, axes, {"pixel_sizes": sizes}), name)
+    values, axes, sizes, _ = sample(name)
+    return _layers(values, Header(values.shape, axes, {"pixel_sizes": steps(sizes)}), name)
 
 
 def sample_cells() -> list[LayerData]:

@@ -1,7 +1,7 @@
 """Setting a finished image beside its counts, for the pictures."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from .._progress import tracking
 from ..detector import Reading, candidate_image
 from ..detector.arrays import Array, Index
 from ..multiscale.residuals import standardised_residual
-from ..notes import Notes
 from .loop import run
 from .source import PlaneSource
 
@@ -55,8 +54,6 @@ def compare(
     source: PlaneSource, image: Callable[[Index], Array], planes: Collection[Index]
 ) -> dict[Index, Comparison]:
     """It reports no progress, and leaves the source's notes as they are."""
-    quiet = replace(source, notes=Notes(), models=set())
-    quiet.detector = source.detector
     with tracking(None, 1):
-        found = run(quiet, _Comparer(planes, bool(source.psfs)), image, only=planes)
+        found = run(source.afresh(), _Comparer(planes, bool(source.psfs)), image, only=planes)
         return {index: comparison for index, _, comparison in found if comparison}

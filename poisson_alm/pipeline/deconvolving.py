@@ -20,6 +20,7 @@ from ..detector import Reading
 from ..errors import ConfigError
 from ..estimates.deblurring.scene import sharp_scene, with_free_pixels_fitted
 from ..multiscale import Observation
+from ..multiscale.blur import padding_of
 from ..multiscale.findings import examine
 from ..notes import Topic
 from ..projection import calibrate
@@ -93,7 +94,7 @@ class Deconvolver:
         calibration = calibrate(readings[0].missing.shape, config.constraints)
         parts, history, status = steps(("scene", "projection"), (12, 1)), [], Status.CONVERGED
         next(parts)
-        if config.objective.kind == "tv":
+        if smooth := config.objective.kind == "tv":
             with lending_threads():
                 tested = [reading.tested for reading in readings]
                 state = smoothest_scene(tested, psf, calibration.within, config.solver).state
@@ -111,7 +112,6 @@ class Deconvolver:
                 plane.copy_(reading.storage.rounded(plane))
             return scene
 
-        smooth = config.objective.kind == "tv"
         aim = {"aim": (config.solver.tolerance or TOLERANCE) / 10} if smooth else {}
         with lending_threads():
             tested = [reading.tested for reading in own]
@@ -152,7 +152,7 @@ def blurred_candidate(
     """
     psf = readings[0].psf
     assert psf is not None
-    room = [length // 2 for length in psf.shape[::-1] for _ in range(2)]
+    room = padding_of(psf)
     scene = F.pad(torch.stack([*images])[None], room, "replicate")[0]
     free = F.pad(torch.stack([reading.missing for reading in readings]), room, value=True)
     seen = [_unsaturated(reading) for reading in readings]

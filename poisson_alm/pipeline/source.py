@@ -119,6 +119,12 @@ class PlaneSource:
             self.notes.add(Topic.PSF, change)
         return replace(self, config=config, layout=replace(layout, axis=psfs.depth), psfs=psfs)
 
+    def afresh(self) -> "PlaneSource":
+        """For another run, with the same detector and no notes or models yet."""
+        source = replace(self, notes=Notes(), models=set())
+        source.detector = self.detector
+        return source
+
     @property
     def psf_planes(self) -> int:
         return self.psfs.kernels.shape[-3] if self.psfs else 1

@@ -13,8 +13,9 @@ from ..._progress import steps
 from ...config import DEBLURRING_MODEL, ObjectiveConfig
 from ...errors import InputError
 from ...multiscale import Observation
+from ...multiscale.blur import radii_of
 from ..learned.models import shared_model
-from ..learned.signal import Signal, signal_of
+from ..learned.signal import Signal, signal_of, stacked
 from ..learned.tiles import run_network
 from .fits import Fitter
 from .network import DeblurringNetwork
@@ -26,18 +27,10 @@ _FLIPS = ((), (-3, -2, -1), (-3, -1), (-2,))
 
 
 def _tiling(shape: Sequence[int], psf: Tensor) -> Tiling:
-    deep, *wide = (length // 2 for length in psf.shape)
+    deep, *wide = radii_of(psf)
     overlap = 8 * min(max(wide) // 4 + 4, 12)
     side = math.isqrt(_GRID // (min(shape[0], 96) + 2 * deep)) - 2 * max(wide)
     return ((96, 32), *[(8 * max(min(side, 1280) // 8, 3 * overlap // 8), overlap)] * 2)
-
-
-def _radii(psf: Tensor) -> list[int]:
-    return [length // 2 for length in psf.shape]
-
-
-def _stacked(parts: Sequence[Signal]) -> Signal:
-    return Signal(*(torch.cat(planes, dim=1) for planes in zip(*parts, strict=True)))
 
 
 def _signal(planes: Sequence[Observation]) -> tuple[Signal, float]:
@@ -49,7 +42,7 @@ def _signal(planes: Sequence[Observation]) -> tuple[Signal, float]:
         (photons, weight, variance), smooth = signal_of(plane)
         weight = (weight * (smooth / exposure)).float()
         parts.append(Signal(photons / shrunk, weight, variance / shrunk**2))
-    return _stacked(parts), exposure / shrunk
+    return stacked(parts), exposure / shrunk
 
 
 def sharp_scene(
@@ -82,7 +75,7 @@ def sharp_scene(
             total += network.scene(fitter, denoised.flip(flip))[0].flip(flip).to(home)
         return torch.as_tensor(total).double() / (unit * len(flips))
 
-    scene = in_tiles(tile, shape, _tiling(shape, psf), _radii(psf))
+    scene = in_tiles(tile, shape, _tiling(shape, psf), radii_of(psf))
     if not scene.isfinite().all():
         raise InputError("the network's output is not finite: objective.model may be damaged")
     return scene
@@ -92,7 +85,7 @@ def with_free_pixels_fitted(
     observations: Sequence[Observation], psf: Tensor, scene: Tensor, free: Tensor
 ) -> Tensor:
     """Richardson-Lucy steps on the `free` pixels of a scene, which a candidate does not give."""
-    shape, radii = (len(observations), *observations[0].counts.shape), _radii(psf)
+    shape, radii = (len(observations), *observations[0].counts.shape), radii_of(psf)
 
     def tile(window: Window) -> Tensor:
         start, moves = scene[grown(window, radii)], free[grown(window, radii)]

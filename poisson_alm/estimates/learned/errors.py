@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ...multiscale import Observation
 from .models import shared_model
-from .signal import Signal, blur, exchange, noise_level, packed, signal_of
+from .signal import Signal, blur, exchange, noise_level, packed, signal_of, stacked
 
 WEIGHTS = Path(__file__).with_name("error_weights.pt")
 _WIDTH, _FEATURES = 24, 35
@@ -81,8 +81,7 @@ def standard_errors(
     exposure = torch.stack(
         [e * torch.ones_like(image) for e, image in zip(exposures, images, strict=True)]
     )
-    parts = [torch.cat(planes, dim=1) for planes in zip(*signals, strict=True)]
-    parts.append((torch.stack([*images]) * exposure).float()[None])
+    parts = [*stacked(signals), (torch.stack([*images]) * exposure).float()[None]]
     (height, width), errors = exposure.shape[1:], torch.empty_like(exposure)
     network = shared_model(WEIGHTS, exposure.device, ErrorNetwork)
     for top in range(0, height, _BAND):

@@ -1,6 +1,6 @@
 """What the network sees: photons less their background, and a pyramid of ever smoother means."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -33,6 +33,10 @@ class Signal(NamedTuple):
 
     def each(self, change: Callable[[Tensor], Tensor]) -> "Signal":
         return Signal(*(change(part) for part in self))
+
+
+def stacked(planes: Sequence[Signal]) -> Signal:
+    return Signal(*(torch.cat(parts, dim=1) for parts in zip(*planes, strict=True)))
 
 
 def pairs(values: Tensor, axis: int, distance: int) -> tuple[Tensor, Tensor]:
