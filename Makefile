@@ -2,16 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-plugin
+.PHONY: demo docs test test-plugin
 
 demo: $(VENV)/.installed
 	$(BIN)/python scripts/demo.py configs/demo.yaml
+
+docs: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "Open out/site/index.html"
 
 test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --ignore tests/plugin
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n 2 --ignore tests/plugin
 	$(MAKE) --no-print-directory test-plugin
 
 # A process that has opened a viewer cannot load torch's optimisers or fork, so these run apart.
@@ -32,6 +36,10 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
+$(VENV)/.installed-docs: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[docs]"
+	touch $@
+
 $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev,dask,formats,electron,optics,napari]"
-	touch $@ $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet -e ".[dev,docs,dask,formats,electron,optics,napari]"
+	touch $@ $(VENV)/.installed $(VENV)/.installed-docs

@@ -23,6 +23,18 @@ class CountsFolder(VisionDataset):
 
     C holds all planes of a stack and all colours, without alpha. The dtype is float32, or float64
     where that would round a value. `paths[i]` is the file of item i.
+
+    Args:
+        root: a folder, whose subfolders are read too.
+        pattern: only the files whose name, or path below `root`, matches.
+        transform: applied to each image.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> from poisson_alm.datasets import CountsFolder
+        >>> pa.write_image("raw/a.tif", np.full((8, 8), 300))
+        >>> float(CountsFolder("raw")[0].max())
+        300.0
     """
 
     def __init__(

@@ -2,19 +2,54 @@
 
 
 class ConfigError(ValueError):
-    """A setting is unknown, repeated or out of range."""
+    """A setting is unknown, repeated or out of range.
+
+    Examples:
+        >>> import poisson_alm as pa
+        >>> try:
+        ...     pa.load_config({"detector": {"gian": 2}})
+        ... except pa.ConfigError as error:
+        ...     print("gain" in str(error))
+        True
+    """
 
 
 class InputError(ValueError):
-    """An image or a file cannot be used; the message names the cause."""
+    """An image or a file cannot be used; the message names the cause.
+
+    Examples:
+        >>> import poisson_alm as pa
+        >>> try:
+        ...     pa.read_image("absent.tif")
+        ... except pa.InputError as error:
+        ...     print("absent.tif" in str(error))
+        True
+    """
 
 
 class CheckpointError(ValueError):
-    """A checkpoint is unreadable, too new, or belongs to another problem."""
+    """A checkpoint is unreadable, too new, or belongs to another problem.
+
+    Examples:
+        >>> import numpy as np, pathlib, poisson_alm as pa
+        >>> _ = pathlib.Path("state.pt").write_text("damaged")
+        >>> try:
+        ...     pa.denoise(np.ones((8, 8)), "smooth", checkpoint="state.pt")
+        ... except pa.CheckpointError as error:
+        ...     print("state.pt" in str(error))
+        True
+    """
 
 
 class PoissonWarning(UserWarning):
-    """The input looks wrong, or a run stopped early. `Result.notes` holds the same text."""
+    """The input looks wrong, or a run stopped early. `Result.notes` holds the same text.
+
+    Examples:
+        To stop at any doubt, make it an error:
+
+        >>> import warnings, poisson_alm as pa
+        >>> warnings.simplefilter("error", pa.PoissonWarning)
+    """
 
 
 def install_line(extra: str) -> str:

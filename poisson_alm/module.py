@@ -14,7 +14,7 @@ _FIRST_DEFAULTS = {"objective": {"kind": "nonlocal"}}  # the first release could
 
 
 class PoissonDenoiser(nn.Module):
-    """(B, C, H, W) -> (B, C, H, W). Each plane has its own multipliers, penalty and stopping test.
+    """`denoise` as a torch module, from (B, C, H, W) to the same shape.
 
     The output is float32 (float64 for float64 input), because half precision would round it out
     of the constraints. No gradient flows through it. For the certificate's figures call `denoise`.
@@ -23,8 +23,13 @@ class PoissonDenoiser(nn.Module):
         config: a preset's name, a YAML file, a nested dict or a `Config`.
         objective: a convex module, in place of the config's objective.
         estimate: a network whose output is repaired, in place of the config's estimate.
-        settings: keywords such as `gain` or `along`, as for `denoise`. They become part of the
+        **settings: keywords such as `gain` or `along`, as for `denoise`. They become part of the
             config, so an exposure, background or mask must be a number or a file.
+
+    Examples:
+        >>> import torch, poisson_alm as pa
+        >>> pa.PoissonDenoiser("fast")(torch.poisson(torch.full((2, 1, 16, 16), 5.0))).shape
+        torch.Size([2, 1, 16, 16])
     """
 
     def __init__(

@@ -21,6 +21,13 @@ class DenoisingNetwork(nn.Module):
 
     Args:
         model: a file from `train` or from `save`. By default, the shipped weights.
+
+    Examples:
+        >>> import torch, poisson_alm as pa
+        >>> counts = torch.poisson(torch.full((2, 1, 16, 16), 5.0)).requires_grad_()
+        >>> pa.DenoisingNetwork()(counts).sum().backward()
+        >>> counts.grad.shape
+        torch.Size([2, 1, 16, 16])
     """
 
     def __init__(self, model: str | os.PathLike[str] | None = None):

@@ -38,6 +38,12 @@ class PoissonNoise(_ImageTransform):
         peak: the expected count at white.
         white: the value that is white. If None, 1 for floats and the dtype's maximum for
             integers, as everywhere in torchvision.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.transforms import PoissonNoise
+        >>> round(float(PoissonNoise(peak=20)(torch.ones(1, 256, 256)).mean()))
+        20
     """
 
     def __init__(self, peak: float, white: float | None = None):
@@ -58,7 +64,18 @@ class PoissonNoise(_ImageTransform):
 
 
 class Denoise(_ImageTransform):
-    """Photon counts to a denoised image in the same units. See `PoissonDenoiser`."""
+    """A torchvision transform from photon counts to a denoised image in the same units.
+
+    Args:
+        config: as for `PoissonDenoiser`.
+        **settings: as for `PoissonDenoiser`.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.transforms import Denoise
+        >>> Denoise("fast")(torch.poisson(torch.full((1, 16, 16), 5.0))).shape
+        torch.Size([1, 16, 16])
+    """
 
     def __init__(self, config: ConfigLike = "default", **settings: Unpack[Settings]):
         super().__init__()

@@ -4,13 +4,17 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
-from benchmarking import Data, at_peak, draw, main, quickest, table
+from benchmarking import Data, at_peak, draw, error_against, main, quickest, table, timed
 from scipy import ndimage
 
 import poisson_alm as pa
 from poisson_alm.estimates.stages import STAGES, switched_off
 from poisson_alm.experiments.measures import psnr
 from poisson_alm.samples import stars
+
+_OPTIONAL = [name for name in STAGES if name not in ("network", "augmentation")]
+_CHANDRA = ("counts-obs-id-4684", "counts-obs-id-4683")
+_SKIES = tuple(enumerate((0.005, 0.03, 0.2, 1)))
 
 
 def _volume(data: Data, name: str) -> np.ndarray:
@@ -20,59 +24,108 @@ def _volume(data: Data, name: str) -> np.ndarray:
     return middle - 0.8 * middle.min()
 
 
-def ablation(data: Data) -> None:
-    """The decibels that `default` loses without each stage, and its share of the time."""
+def _groups(data: Data) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
+    """Counts with their truth, or with the mean of other counts."""
+    z, y, x = np.indices((16, 64, 64)) / 2.2
+    gyroid = np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x)
     y, x = np.indices((192, 192))
-    hazelnut = data.stored("hazelnut_5frames").astype(float)
-    planes = [data.clean(name) for name in ("cameraman", "brain", "cell")]
+    planes = [data.clean(name)[32:224, 32:224] for name in ("cameraman", "parrot", "brain", "cell")]
+    fields = [ndimage.gaussian_filter(image, 12) + 20 for image in planes]
+    stacks = [_volume(data, name) for name in ("nuclei_ZYX", "chromosomes_ZYX", "drosophila")]
     truths = {
-        "planes, dim": [at_peak(image, 0.5) for image in planes],
-        "planes, bright": [at_peak(image, 60) for image in planes],
-        "stacks": [
-            at_peak(_volume(data, n), p) for n, p in (("nuclei_ZYX", 2), ("drosophila", 20))
-        ],
-        "stars": [peak * stars(192, seed) for seed, peak in enumerate((5, 1e5))],
+        "dim planes": [at_peak(image, peak) for image, peak in product(planes, (0.2, 2))],
+        "bright planes": [at_peak(image, peak) for image, peak in product(planes, (20, 200))],
+        "smooth fields": [at_peak(image, peak) for image, peak in product(fields, (0.1, 1))],
+        "stars": [peak * stars(192, seed) for seed, peak in enumerate((2, 20, 1e5, 1e8))],
+        "faint stars": [sky + 0.25 * _spots(seed) * (1 + 9 * sky) ** 0.5 for seed, sky in _SKIES],
         "patterns": [p * (2.1 + np.sin(x / 1.3 + y / 4) + np.sin(y / 1.1)) for p in (0.5, 10)],
+        "stacks": [at_peak(volume, peak) for volume, peak in product(stacks, (2, 20))],
+        "lattices": [peak * (0.1 + np.exp(-((gyroid / 0.5) ** 2))) for peak in (2, 20)],
+        "unrelated planes": [np.stack([at_peak(image[:96, 48:144], 4) for image in planes])],
     }
-    groups = {name: [(draw(truth), truth) for truth in some] for name, some in truths.items()}
-    groups["real counts"] = [(hazelnut[2], np.delete(hazelnut, 2, axis=0).mean(0))]
+    groups = {
+        name: [(draw(truth, seed), truth) for seed, truth in enumerate(some)]
+        for name, some in truths.items()
+    }
+    scans, cubes = data.stored("hazelnut_5frames"), data.stored("hazelnut_THYX")
+    pairs = (scans, cubes[:, 4:20, 96:160, 96:160], np.stack([data.stored(n) for n in _CHANDRA]))
+    groups["real counts"] = [(some[-1], some[:-1].astype(float)) for some in pairs]
+    return groups
+
+
+def _spots(seed: int) -> np.ndarray:
+    points = np.zeros((192, 192))
+    points[*np.random.default_rng(seed).integers(8, 184, (2, 20))] = np.geomspace(20, 120, 20)
+    return ndimage.gaussian_filter(points, 1.5)
+
+
+def _denoised(counts: np.ndarray) -> np.ndarray:
+    return pa.denoise(counts, along=0 if counts.ndim > 2 else None).image
+
+
+def _decibels(counts: np.ndarray, truth: np.ndarray) -> float:
+    if truth.ndim == counts.ndim:
+        return psnr(_denoised(counts), truth)
+    return float(-10 * np.log10(error_against(_denoised(counts), truth)))
+
+
+def ablation(data: Data) -> None:
+    """The decibels that `default` loses without each stage, and what two stages do for the flux."""
+    groups = _groups(data)
 
     def scores(*off: str) -> np.ndarray:
-        found = []
         with switched_off(*off):
-            for cases in groups.values():
-                runs = [
-                    quickest(1, pa.denoise, y, {"stack": {"along": 0}} if y.ndim > 2 else "default")
-                    for y, _ in cases
-                ]
-                decibels = [
-                    psnr(run.image, truth) for (run, _), (_, truth) in zip(runs, cases, strict=True)
-                ]
-                found.append((np.mean(decibels), sum(seconds for _, seconds in runs)))
-        return np.array(found).T
+            return np.array([np.mean([_decibels(*c) for c in cases]) for cases in groups.values()])
 
-    scores()
-    decibels, seconds = scores()
+    whole = scores()
+    rows = ([name, *(f"{d:+.2f}" if d else "" for d in whole - scores(name))] for name in _OPTIONAL)
+    table(("dB", *groups), rows)
 
-    def row(stage: str) -> list[str]:
-        without, quicker = scores(stage)
-        return [
-            stage,
-            *(
-                f"{d:+.2f}, {s:.0%}"
-                for d, s in zip(decibels - without, 1 - quicker / seconds, strict=True)
-            ),
-        ]
+    def kept(counts: np.ndarray, *off: str) -> str:
+        with switched_off(*off):
+            return f"{_denoised(counts)[:84, :84].sum() / counts.sum():.1%}"
 
-    table(
-        ("dB, share of the time", *groups), (row(stage) for stage in STAGES if stage != "network")
-    )
+    patch = draw(np.full((76, 76), 0.05))
+    cases = {"flux": patch, "voids": np.pad(patch, (0, 948))}
+    rows = ([name, kept(counts), kept(counts, name)] for name, counts in cases.items())
+    table(("flux kept", "with the stage", "without it"), rows)
+
+
+def smooth_fields(_: Data) -> None:
+    """How often the spot stage spoils a dim field of 256 x 256 that has no spots."""
+
+    def loss(seed: int) -> float:
+        random = np.random.default_rng([1, seed])
+        field = ndimage.gaussian_filter(random.normal(size=(256, 256)), 30, mode="wrap")
+        truth = 10 ** random.uniform(-2, 0.5) * np.exp(random.uniform(0, 0.3) * field / field.std())
+        with switched_off("spots"):
+            without = _decibels(counts := random.poisson(truth), truth)
+        return without - _decibels(counts, truth)
+
+    losses = np.array([loss(seed) for seed in range(100)])
+    table(("fields", "that lose over 0.5 dB"), [[len(losses), (losses > 0.5).sum()]])
+
+
+def costs(data: Data) -> None:
+    """The share of `default`'s time that goes to each stage."""
+    cameraman = data.clean("cameraman")
+    truths = [at_peak(cameraman, 1), at_peak(cameraman, 30), at_peak(_volume(data, "nuclei_Z"), 20)]
+
+    def share(name: str, counts: np.ndarray) -> str:
+        times = np.zeros((5, 2))
+        for run, off in np.ndindex(times.shape):
+            with switched_off(*[name] * off):
+                times[run, off] = timed(_denoised, counts)[1]
+        return f"{1 - times[:, 1].min() / times[:, 0].min():.0%}"
+
+    rows = ([name, *(share(name, draw(truth)) for truth in truths)] for name in _OPTIONAL)
+    table(("share of the time", "a dim plane", "a bright plane", "a stack"), rows)
 
 
 def events(data: Data) -> None:
     """The share of its height in the counts that an event keeps, by its significance."""
     y, x = np.mgrid[:48, :48] - 24
-    age = np.arange(32) % 8 - 3
+    age = np.arange(96) % 8 - 3
     outline, body, spot = (
         np.exp(-((np.hypot(y, x) - 10) ** 2) / 4),
         np.hypot(y, x) < 8,
@@ -139,4 +192,5 @@ def errors(data: Data) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, {part.__name__: part for part in (ablation, events, errors)})
+    parts = (ablation, smooth_fields, costs, events, errors)
+    main(__doc__, {part.__name__: part for part in parts})

@@ -7,7 +7,17 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, stabilised, table, timed
+from benchmarking import (
+    Data,
+    anscombe_bm3d,
+    at_peak,
+    draw,
+    error_against,
+    main,
+    stabilised,
+    table,
+    timed,
+)
 from scipy import ndimage
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
@@ -15,7 +25,7 @@ import poisson_alm as pa
 from poisson_alm.experiments.measures import psnr
 from poisson_alm.experiments.runs import read_clean
 
-PRESETS = ("untrained", "default", "best")
+PRESETS = ("untrained", "fast", "default", "best")
 TITLES = tuple(f"`{preset}`" for preset in PRESETS)
 PEAKS = (0.2, 1, 4, 30, 255)
 # variance = gain * value + intercept, fitted against each image's reference
@@ -65,18 +75,13 @@ def simulated(data: Data) -> None:
     def rows() -> Iterator[list[object]]:
         for (name, images), peak in product(groups.items(), PEAKS):
             scores = [score(at_peak(image, peak), seed) for seed, image in enumerate(images)]
-            decibels, (theirs, *ours) = np.split(np.mean(scores, axis=0), [6])
-            lead = f"{decibels[4] - decibels[2]:+.2f}"
-            times = ", ".join(f"{seconds / theirs:.2f}" for seconds in ours)
+            decibels, (theirs, *ours) = np.split(np.mean(scores, axis=0), [7])
+            lead = f"{decibels[5] - decibels[2]:+.2f}"
+            times = ", ".join(f"{seconds / theirs:.3f}" for seconds in ours)
             yield [name, peak, *(f"{value:.2f}" for value in decibels), lead, times]
 
     peers = ("TV", "NL-means", "BM3D at its best")
     table(("images", "peak", *peers, *TITLES, "`default`'s lead", "times / BM3D's"), rows())
-
-
-def _error(image: np.ndarray, others: np.ndarray) -> float:
-    """The error against independent counts, less their own variance."""
-    return float(np.mean((image - others.mean(0)) ** 2) - others.mean() / len(others))
 
 
 def real(data: Data) -> None:
@@ -89,7 +94,9 @@ def real(data: Data) -> None:
     for name, (counts, others) in pairs.items():
         images = [counts, anscombe_bm3d(counts), *(pa.denoise(counts, p).image for p in PRESETS)]
         flux = max(abs(image.sum() / counts.sum() - 1) for image in images[2:])
-        rows.append([name, *(f"{_error(image, others):.4g}" for image in images), f"{flux:.2%}"])
+        rows.append(
+            [name, *(f"{error_against(image, others):.4g}" for image in images), f"{flux:.2%}"]
+        )
     table(("error", "noisy", "BM3D", *TITLES, "our flux is off by"), rows)
 
     rows = []
@@ -170,7 +177,9 @@ def training(data: Data) -> None:
         model = Path(folder, "model.pt")
         report = pa.train(frames, model, minutes=5)
         results = [pa.denoise(frames, {"objective": {"model": m}}).image for m in (None, model)]
-    before, after = (np.mean([_error(image, unseen) for image in images]) for images in results)
+    before, after = (
+        np.mean([error_against(image, unseen) for image in images]) for images in results
+    )
     held_out = f"{report.gain:.2%} ± {report.uncertainty:.2%}"
     row = (f"{before:.3f}", f"{after:.3f}", f"{after / before - 1:+.1%}", held_out, report.steps)
     table(("shipped", "adapted", "change", "reported gain", "steps"), [row])

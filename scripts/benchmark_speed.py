@@ -29,7 +29,7 @@ from poisson_alm.multiscale.divergence import interval
 from poisson_alm.projection.problem import Problem
 from poisson_alm.projection.run import solve
 
-PRESETS = ("default", "sobolev", "smooth")
+PRESETS = ("fast", "default", "sobolev", "smooth")
 _ONE_SIZE = """
 import sys, time, numpy as np, poisson_alm as pa
 counts = np.load(sys.argv[1])
@@ -66,7 +66,7 @@ def presets(data: Data) -> None:
         cells = [name, f"{yardstick:.1f} s"]
         for time, (result, _) in zip(seconds, rounds[0][1:], strict=True):
             assert isinstance(result, pa.Result) and result.converged and result.violated == 0
-            cells.append(f"{time / yardstick:.3f} (gap {result.gap:.1e})")
+            cells.append(f"{time / yardstick:.3f}")
         return cells
 
     rows = (row(*item) for item in _images(data).items())
@@ -172,7 +172,7 @@ def _sizes(data: Data, sides: Mapping[str, Sequence[int]]) -> None:
                 yield [f"`{preset}`", side, *figures, certified]
 
     with tempfile.TemporaryDirectory() as folder:
-        titles = ("preset", "side", "seconds", "time / 256's", "peak MB", "converged, 0 violated")
+        titles = ("preset", "side", "seconds", "time / 256's", "peak MB", "passed")
         table(titles, rows(Path(folder, "counts.npy")))
 
 
@@ -189,15 +189,15 @@ def _denoise(*arguments: object) -> tuple[float, float]:
 
 
 def first_run(data: Data) -> None:
-    """One 256 x 256 image with empty caches, and again. Each is the least of three.
+    """One 256 x 256 FITS image with empty caches, and again. Each is the least of three.
 
     Python's bytecode is kept from round to round, as an installation would have compiled it.
     """
 
     def one_round(folder: Path) -> list[float]:
-        image = _write_draws(data, folder, 1, 256) / "0.tif"
+        pa.write_image(image := folder / "in.fits", draw(at_peak(data.clean("cameraman"), 30)))
         with patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder), POISSON_ALM_CACHE=str(folder)):
-            runs = [_denoise(image, folder / f"{name}.tif")[0] for name in "ab"]
+            runs = [_denoise(image, folder / f"{name}.fits")[0] for name in "ab"]
         return [measured_process("-c", "import torch")[1], *runs]
 
     with (

@@ -2,16 +2,30 @@
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
-from benchmarking import Data, at_peak, draw, main, measured_process, quickest, stabilised, table
+from benchmarking import (
+    Data,
+    at_peak,
+    draw,
+    main,
+    measured_process,
+    quickest,
+    stabilised,
+    table,
+    timed,
+)
 from scipy import ndimage
 
 import poisson_alm as pa
 from poisson_alm.experiments.measures import psnr
 from poisson_alm.experiments.runs import read_clean
+
+PRESETS = ("fast", "default", "best")
+TITLES = tuple(f"`{preset}`" for preset in PRESETS)
 
 
 def anscombe_bm4d(counts: np.ndarray) -> np.ndarray:
@@ -44,15 +58,17 @@ def volumes(data: Data) -> None:
     def rows() -> Iterator[list[object]]:
         for (name, volume), peak in product(clean.items(), (2, 20)):
             counts = draw(truth := at_peak(volume, peak))
-            yardstick, theirs = quickest(2, anscombe_bm4d, counts)
-            linked, ours = quickest(2, pa.denoise, counts, {"stack": {"along": 0}})
-            assert np.all(linked.converged) and not np.any(linked.violated)
-            assert np.all(linked.gain == 1), "the counts were taken for a camera's units"
+            yardstick, theirs = timed(anscombe_bm4d, counts)
+            runs = [quickest(3, partial(pa.denoise, along=0), counts, p) for p in PRESETS[:2]]
+            for linked, _ in runs:
+                assert np.all(linked.converged) and not np.any(linked.violated)
+                assert np.all(linked.gain == 1), "the counts were taken for a camera's units"
             best, single = pa.denoise(counts, "best", along=0), pa.denoise(counts)
-            images = (single.image, yardstick, linked.image, best.image)
-            yield [name, peak, *(f"{psnr(x, truth):.2f}" for x in images), f"{ours / theirs:.3f}"]
+            images = (single.image, yardstick, *(run.image for run, _ in runs), best.image)
+            times = ", ".join(f"{ours / theirs:.3f}" for _, ours in runs)
+            yield [name, peak, *(f"{psnr(x, truth):.2f}" for x in images), times]
 
-    table(("PSNR", "peak", "single planes", "BM4D", "`default`", "`best`", "time / BM4D's"), rows())
+    table(("PSNR", "peak", "single planes", "BM4D", *TITLES, "times / BM4D's"), rows())
 
 
 def cube(data: Data) -> None:
@@ -60,9 +76,9 @@ def cube(data: Data) -> None:
     scans = np.stack([_middle(scan, (32, 128, 128)) for scan in data.stored("hazelnut_THYX")])
     counts, others = scans[2].astype(float), np.delete(scans, 2, axis=0)
     images = [counts, pa.denoise(counts).image, anscombe_bm4d(counts)]
-    images += [pa.denoise(counts, preset, along=0).image for preset in ("default", "best")]
+    images += [pa.denoise(counts, preset, along=0).image for preset in PRESETS]
     errors = (np.mean((x - others.mean(0)) ** 2) - others.mean() / len(others) for x in images)
-    titles = ("error", "noisy", "single planes", "BM4D", "`default`", "`best`")
+    titles = ("error", "noisy", "single planes", "BM4D", *TITLES)
     table(titles, [["hazelnut", *(f"{error:.4g}" for error in errors)]])
 
 
@@ -87,20 +103,21 @@ def movies(data: Data) -> None:
 
 
 def length(data: Data) -> None:
-    """The whole command, on TIFF movies of 256 x 256."""
-    truth = at_peak(data.clean("cameraman"), 4)
+    """The whole command, on TIFF movies of 512 x 512."""
+    truth = at_peak(np.tile(data.clean("cameraman"), (2, 2)), 4)
 
     def rows(folder: Path) -> Iterator[list[object]]:
-        for planes in (100, 1000):
+        for preset, planes in (("fast", 56), ("fast", 248), ("default", 104)):
             movie = [draw(np.roll(truth, t // 4, 1), t).astype(np.uint8) for t in range(planes)]
             pa.write_image(source := folder / f"{planes}.tif", np.stack(movie))
             command = ("-m", "poisson_alm", "denoise", source, folder / f"{planes}-clean.tif")
-            _, seconds, memory = measured_process(*command)
-            yield [planes, f"{seconds:.1f}", f"{memory:.0f}"]
+            _, seconds, memory = measured_process(*command, "--preset", preset)
+            yield [f"`{preset}`", planes, f"{planes / seconds:.2f}", f"{memory:.0f}"]
 
-    pa.denoise(draw(truth))
+    pa.denoise(draw(truth[:32, :32] * np.ones((4, 1, 1))), along=0)
+    pa.multiscale.calibrated_quantile(pa.multiscale.RegionSystem(truth.shape))
     with tempfile.TemporaryDirectory() as folder:
-        table(("planes", "seconds", "peak MB"), rows(Path(folder)))
+        table(("preset", "frames", "frames a second", "peak MB"), rows(Path(folder)))
 
 
 if __name__ == "__main__":

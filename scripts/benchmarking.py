@@ -51,6 +51,11 @@ def draw(truth: np.ndarray, seed: int = 0) -> np.ndarray:
     return np.random.default_rng(seed).poisson(truth)
 
 
+def error_against(image: np.ndarray, others: np.ndarray) -> float:
+    """The squared error against independent counts, less their own variance."""
+    return float(np.mean((image - others.mean(0)) ** 2) - others.mean() / len(others))
+
+
 def stabilised(denoiser: Callable[[np.ndarray], np.ndarray], counts: np.ndarray) -> np.ndarray:
     """Anscombe's transform, a denoiser for unit Gaussian noise, and the unbiased inverse."""
     root = np.sqrt(1.5)

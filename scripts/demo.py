@@ -39,7 +39,7 @@ def run(demo: Demo) -> None:
         "truth": truth,
     }
     figures.save(figures.panels(titles, grey_scale(truth)), demo.output / "demo.png")
-    say(f"{result.status}, {result.violated} regions violated: see {demo.output / 'demo.png'}")
+    say(f"{result.violated} regions disagree with the data. See {demo.output / 'demo.png'}")
 
 
 def main() -> None:

@@ -8,17 +8,9 @@ import time
 from pathlib import Path
 
 import napari
-from PIL import Image
+from draw_figures import DOCS, reduce_colours
 from playwright.sync_api import sync_playwright
 from qtpy.QtWidgets import QApplication
-
-DOCS = Path(__file__).parents[1] / "docs"
-
-
-def _reduced(path: Path) -> None:
-    Image.open(path).convert("RGB").quantize(256, dither=Image.Dither.NONE).save(
-        path, optimize=True
-    )
 
 
 def plugin() -> None:
@@ -33,7 +25,7 @@ def plugin() -> None:
             time.sleep(0.02)
         if name:
             viewer.window.screenshot(str(DOCS / name), flash=False)
-            _reduced(DOCS / name)
+            reduce_colours(DOCS / name, DOCS / name)
 
     viewer.open_sample("poisson_alm", "stars")
     panel.max_size.setValue(16)
@@ -68,7 +60,7 @@ def page() -> None:
         tab.goto(Path(folder, "clean.tif.html").as_uri())
         tab.wait_for_selector(".keys i")
         tab.screenshot(path=DOCS / "page.png", full_page=True)
-        _reduced(DOCS / "page.png")
+        reduce_colours(DOCS / "page.png", DOCS / "page.png")
 
 
 if __name__ == "__main__":

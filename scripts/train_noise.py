@@ -13,7 +13,7 @@ from poisson_alm.training import noise
 from poisson_alm.training.muon import Muon
 from poisson_alm.training.pictures import Pictures
 
-_BLOCKS_IN_A_BATCH, _RATE = 8192, 0.01
+_BLOCKS_IN_A_BATCH = 8192
 
 
 def simulated(
@@ -63,6 +63,8 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=5000, help="examples in each part")
     parser.add_argument("--steps", type=int, default=50_000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--start", type=Path, help="weights to go on from, in place of random ones")
+    parser.add_argument("--rate", type=float, default=0.01)
     arguments = parser.parse_args()
     folder, steps, seed, size = arguments.output, arguments.steps, arguments.seed, arguments.size
 
@@ -77,9 +79,11 @@ def main() -> None:
     chances = torch.tensor([len(g.level) / size for g, size in zip(groups, sizes, strict=True)])
 
     network = NoiseNetwork()
+    if arguments.start:
+        network.load_state_dict(torch.load(arguments.start, "cpu", weights_only=True))
     hidden = {n: p for n, p in network.named_parameters() if p.ndim == 2 and len(p) > 8}
     others = [p for name, p in network.named_parameters() if name not in hidden]
-    optimisers = (Muon(hidden.values(), _RATE, 0.02), torch.optim.Adam(others, betas=(0.9, 0.99)))
+    optimisers = (Muon(hidden.values(), 0.0, 0.02), torch.optim.Adam(others, betas=(0.9, 0.99)))
     state, first = folder / f"checkpoint_{seed}.pt", 0
     if state.exists():
         stored = checkpoint.load(state, torch.device("cpu"))
@@ -100,7 +104,7 @@ def main() -> None:
         network.zero_grad()
         (last + 0.15 * sum(early)).backward()
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
-            rate = _RATE * min((step + 1) / 200, 1 - step / steps)
+            rate = arguments.rate * min((step + 1) / 200, 1 - step / steps)
             for optimiser, share in zip(optimisers, (1.0, 0.1), strict=True):
                 optimiser.param_groups[0]["lr"] = share * rate
                 optimiser.step()

@@ -11,7 +11,18 @@ from .subproblem import Solution, Subproblem
 
 @dataclass(frozen=True)
 class LBFGSSolver:
-    """Up to `steps` quasi-Newton steps. It needs no step size; C must be a `Box` or absent."""
+    """Solves subproblems by L-BFGS-B. It needs no step size; C must be a `Box` or absent.
+
+    Attributes:
+        steps: the most quasi-Newton steps for each subproblem.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import ALMTrainer, AugmentedLagrangianLoss, Box, LBFGSSolver
+        >>> loss = AugmentedLagrangianLoss(lambda x: x @ x, projection=Box(lower=3))
+        >>> float(ALMTrainer(loss, torch.tensor([9.0]), LBFGSSolver(steps=20)).fit().x)
+        3.0
+    """
 
     steps: int = 500
 

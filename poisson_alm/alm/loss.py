@@ -11,7 +11,18 @@ TensorMap = Callable[[Tensor], Tensor]
 
 
 class Multipliers(NamedTuple):
-    """One flat tensor for g(x) <= 0 and one for h(x) = 0."""
+    """The Lagrange multipliers, as flat tensors.
+
+    Attributes:
+        inequality: one for each value of g(x) <= 0.
+        equality: one for each value of h(x) = 0.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import Multipliers
+        >>> Multipliers(torch.ones(2), torch.zeros(0)).inequality
+        tensor([1., 1.])
+    """
 
     inequality: Tensor
     equality: Tensor
@@ -31,7 +42,18 @@ class Review(NamedTuple):
 
 
 class Box:
-    """The projection onto lower <= x <= upper."""
+    """The projection onto lower <= x <= upper.
+
+    Args:
+        lower: a number, or a tensor that broadcasts to x.
+        upper: likewise.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import Box
+        >>> Box(lower=0)(torch.tensor([-1.0, 2.0]))
+        tensor([0., 2.])
+    """
 
     def __init__(self, lower: Tensor | float = -torch.inf, upper: Tensor | float = torch.inf):
         self.lower = torch.as_tensor(lower, dtype=torch.float64)
@@ -58,6 +80,14 @@ class AugmentedLagrangianLoss(nn.Module):
         inequalities: g, which returns a tensor of any shape. It may hold +inf outside its domain.
         equalities: h, likewise.
         projection: the projection onto the set C, which the subproblem solver applies.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import AugmentedLagrangianLoss
+        >>> loss = AugmentedLagrangianLoss(lambda x: x @ x, inequalities=lambda x: 1 - x)
+        >>> x = torch.zeros(1)
+        >>> float(loss(x, loss.first_multipliers(x), penalty=4.0))
+        2.0
     """
 
     def __init__(

@@ -18,10 +18,20 @@ class NAdamSolver:
     Attributes:
         steps: steps for each subproblem.
         first_steps: steps for the first one, if they differ.
+        step_size: at the start.
+        decay: its factor from one outer iteration to the next.
+        min_step_size: the least that an outer iteration starts with.
         anneal: the step size shrinks by this factor within a subproblem. The paper has 1,
             which leaves an error of about one step in x.
         wait_for_rest: keep the run going while x is still on its way, however small V is.
             The paper stops on V alone.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import ALMTrainer, AugmentedLagrangianLoss, NAdamSolver
+        >>> loss = AugmentedLagrangianLoss(lambda x: (x - 2).square().sum())
+        >>> round(float(ALMTrainer(loss, torch.zeros(1), NAdamSolver(steps=100)).step().x), 1)
+        2.0
     """
 
     steps: int = 300

@@ -25,6 +25,11 @@ class ALMSettings:
         tolerance: the run has converged when V is at most this.
         max_iterations: the run ends with `Status.ITERATION_LIMIT` after this many.
         patience: iterations without less violation before infeasibility is tested for.
+
+    Examples:
+        >>> import poisson_alm as pa
+        >>> pa.ALMSettings(tolerance=1e-6, max_iterations=100).safeguarded
+        True
     """
 
     penalty: float = 4.0

@@ -20,7 +20,15 @@ _ADVICE = {
 
 
 class Status(StrEnum):
-    """Why a run stopped. It compares equal to its lower-case name."""
+    """Why a solver stopped: "converged", "iteration_limit", "infeasible" or "not_finite".
+
+    It compares equal to that name, and is "running" until then. As a string it says what to try.
+
+    Examples:
+        >>> import poisson_alm as pa
+        >>> pa.Status.CONVERGED == "converged"
+        True
+    """
 
     RUNNING = "running"
     CONVERGED = "converged"
@@ -42,10 +50,24 @@ class Status(StrEnum):
 
 @dataclass(frozen=True)
 class ALMState:
-    """The state after `iteration` outer iterations.
+    """The trainer's state after `iteration` outer iterations.
 
-    Each record of `history` has `iteration`, `objective`, `error` (V), `violation` and the
-    `penalty` of that iteration's subproblem. `penalty` here is that of the next one.
+    Attributes:
+        x: the current point.
+        multipliers: the current ones, before the safeguard.
+        penalty: rho for the next subproblem.
+        status: "running", or why the run stopped.
+        history: a record for each iteration, with `iteration`, `objective`, `error` (V),
+            `violation` and the `penalty` of that iteration's subproblem.
+        least_violating: the point with the least violation so far.
+        solver: what the subproblem solver keeps between its calls.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import ALMTrainer, AugmentedLagrangianLoss, LBFGSSolver
+        >>> loss = AugmentedLagrangianLoss(lambda x: x @ x, inequalities=lambda x: 1 - x)
+        >>> ALMTrainer(loss, torch.zeros(1).double(), LBFGSSolver()).step().iteration
+        1
     """
 
     x: Tensor
@@ -72,7 +94,23 @@ class ALMState:
 
 @dataclass(frozen=True)
 class ALMResult:
-    """The point that a run ended on, with its multipliers and the reason."""
+    """What `ALMTrainer.fit` returns.
+
+    Attributes:
+        x: the last point, or the least violating one if the problem seems infeasible.
+        multipliers: those of the last iteration.
+        objective: f(x).
+        status: why the run stopped.
+        history: as in `ALMState`.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import ALMTrainer, AugmentedLagrangianLoss, LBFGSSolver
+        >>> loss = AugmentedLagrangianLoss(lambda x: x @ x, inequalities=lambda x: 1 - x)
+        >>> result = ALMTrainer(loss, torch.zeros(1).double(), LBFGSSolver()).fit()
+        >>> result.converged, round(float(result.multipliers.inequality), 2)
+        (True, 2.0)
+    """
 
     x: Tensor
     multipliers: Multipliers

@@ -11,10 +11,26 @@ from .loss import AugmentedLagrangianLoss, Multipliers
 
 @dataclass(frozen=True)
 class Subproblem:
-    """Minimise `loss(x, multipliers, penalty)` over C, from `start`.
+    """What a `SubproblemSolver` is asked: minimise `loss(x, multipliers, penalty)` over C.
 
-    `state` is what the solver returned last time. A solver changes none of these in place,
-    and draws random numbers from `generator` alone.
+    A solver changes none of these in place.
+
+    Attributes:
+        loss: the augmented Lagrangian.
+        start: the point to start from.
+        multipliers: within the safeguard.
+        penalty: rho.
+        iteration: the number of outer iterations so far.
+        generator: the only source of random numbers, so that a run can be resumed.
+        state: what the solver returned last time, as `Solution.state`.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import AugmentedLagrangianLoss, LBFGSSolver, Subproblem
+        >>> loss, x = AugmentedLagrangianLoss(lambda x: (x - 2).square().sum()), torch.zeros(1)
+        >>> problem = Subproblem(loss, x, loss.first_multipliers(x), 1.0, 0, torch.Generator(), {})
+        >>> round(float(LBFGSSolver().solve(problem).x), 2)
+        2.0
     """
 
     loss: AugmentedLagrangianLoss
@@ -36,6 +52,12 @@ class Solution:
         multipliers: a primal-dual solver's own value of max(0, v + rho g) and w + rho h. The two
             agree at the exact minimiser; the formula multiplies any error in x by rho.
         state: tensors and numbers for the next subproblem, kept in checkpoints.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import Solution
+        >>> Solution(torch.zeros(2), state={"step": 0.1}).unfinished
+        False
     """
 
     x: Tensor
@@ -45,6 +67,20 @@ class Solution:
 
 
 class SubproblemSolver(Protocol):
-    """Holds settings only; whatever it must remember goes into `Solution.state`."""
+    """Any object whose `solve` takes a `Subproblem` and gives a `Solution`.
+
+    It holds settings only; whatever it must remember goes into `Solution.state`.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.alm import ALMTrainer, AugmentedLagrangianLoss, Solution
+        >>> class Descent:
+        ...     def solve(self, p):
+        ...         slope = p.loss.gradient(p.start, p.multipliers, p.penalty, 0, p.generator)
+        ...         return Solution(p.loss.project(p.start - 0.5 * slope))
+        >>> loss = AugmentedLagrangianLoss(lambda x: (x - 2).square().sum())
+        >>> ALMTrainer(loss, torch.zeros(1), Descent()).step().x
+        tensor([2.])
+    """
 
     def solve(self, problem: Subproblem) -> Solution: ...

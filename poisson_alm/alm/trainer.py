@@ -67,6 +67,15 @@ class ALMTrainer:
         checkpoint: a file that `fit` resumes from if it exists, and writes after every step.
         problem_id: names the problem and its data in checkpoints. If None, the start and the
             values of f, g and h near it do.
+
+    Examples:
+        The least x^2 with x >= 1:
+
+        >>> import torch
+        >>> from poisson_alm.alm import ALMTrainer, AugmentedLagrangianLoss, LBFGSSolver
+        >>> loss = AugmentedLagrangianLoss(lambda x: x @ x, inequalities=lambda x: 1 - x)
+        >>> round(float(ALMTrainer(loss, torch.zeros(1).double(), LBFGSSolver()).fit().x), 2)
+        1.0
     """
 
     def __init__(

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..notes import for_command
 from . import printing
 from .first_run import compile_side_by_side
+from .help import GroupedCommand
 from .options import FOLDERS, NETWORK, PICTURES, PSF, SETTINGS, with_options
 from .printing import ERR, progress_bar, say, warning
 
@@ -39,9 +40,11 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
     help="Denoise photon counts, with a certificate that the result does not contradict them.",
-    epilog="Exit status: 0 done or consistent; 1 an image failed, did not converge or is "
-    "inconsistent; 2 unusable arguments, config or input.",
+    epilog="To start, run: poisson-alm sample. Each command has its own --help.\n\nThe exit status "
+    "is 0 on success, 1 if an image failed or did not pass the tests, and 2 if the arguments, the "
+    "config or the input cannot be used.",
 )
+command = app.command(cls=GroupedCommand)
 
 
 def _show_version(wanted: bool) -> None:
@@ -59,7 +62,7 @@ def _options(
     pass
 
 
-@app.command()
+@command
 @with_options(SETTINGS, NETWORK, PICTURES, FOLDERS)
 def denoise(
     source: Source,
@@ -72,18 +75,25 @@ def denoise(
     ] = False,
     **options: Any,
 ) -> int:
-    """Denoise a file or a folder. Run it again to go on with a folder that was interrupted."""
+    """Denoise a file or a folder.
+
+    The result is in the input's units, and is tested against the measured photons. If a folder's
+    run is interrupted, the same command goes on with it.
+    """
     return _images("denoise", source, output, checkpoint=checkpoint, error=error, **options)
 
 
-@app.command()
+@command
 @with_options(PSF, SETTINGS, NETWORK, PICTURES, FOLDERS)
 def deconvolve(source: Source, output: Results, **options: Any) -> int:
-    """Remove the noise and the blur of a known PSF, in planes or in z-stacks."""
+    """Remove the noise and a known blur, in 2-D or 3-D.
+
+    Give the point spread function with --psf or --fwhm. There is no number of iterations to choose.
+    """
     return _images("deconvolve", source, output, **options)
 
 
-@app.command()
+@command
 @with_options(SETTINGS, PSF, FOLDERS)
 def audit(
     counts: Counts,
@@ -94,7 +104,10 @@ def audit(
     ] = None,
     **options: Any,
 ) -> int:
-    """Does this image, from any denoiser, contradict the photons, and where?"""
+    """Test any denoiser's result against the raw image.
+
+    It lists the regions in which the candidate is brighter or dimmer than the noise allows.
+    """
 
     def verdict(entry: dict[str, Any]) -> str:
         return printing.audit_verdict(entry["report"])
@@ -121,7 +134,7 @@ def audit(
     return int(len(passed) < len(run.entries))
 
 
-@app.command()
+@command
 @with_options(SETTINGS, PICTURES, FOLDERS)
 def repair(
     counts: Counts,
@@ -129,15 +142,18 @@ def repair(
     output: Results,
     weighted: Annotated[
         bool,
-        Option("--weighted", help="Measure nearness by each pixel's noise: for bright sources."),
+        Option("--weighted", help="Weigh each pixel by its noise, as bright stars need."),
     ] = False,
     **options: Any,
 ) -> int:
-    """Write the image nearest to the candidate that does not contradict the photons."""
+    """Correct any denoiser's result where audit fails it.
+
+    It writes the image nearest to the candidate that is consistent with the raw image.
+    """
     return _images("repair", counts, output, companion=candidate, weighted=weighted, **options)
 
 
-@app.command()
+@command
 @with_options(SETTINGS, NETWORK, FOLDERS)
 def measure(
     counts: Counts,
@@ -157,7 +173,10 @@ def measure(
     ] = None,
     **options: Any,
 ) -> int:
-    """List the features that the photons prove, or the flux in each label."""
+    """List significant features, or the flux in each label.
+
+    Give it the raw image, never a denoised one. Each flux comes with a confidence interval.
+    """
 
     def verdict(entry: dict[str, Any]) -> str:
         return printing.counted(entry["rows"], bool(labels), entry.get("confident", True))
@@ -190,12 +209,15 @@ def measure(
     return int(len(rows) < len(run.entries))
 
 
-@app.command()
+@command
 @with_options({name: SETTINGS[name] for name in ("config", "overrides", "along", "exposure")})
 def info(
     file: Annotated[Path, Argument(metavar="FILE", help="An image file.")], **options: Any
 ) -> int:
-    """List a file's images, and say which of them denoise would read and link."""
+    """List a file's images and their axes.
+
+    It also says which of them denoise would read, and which planes would help each other.
+    """
     from ..files.describing import describe
 
     for line in describe(file, options["config"]):
@@ -203,7 +225,7 @@ def info(
     return 0
 
 
-@app.command()
+@command
 def sample(
     target: Annotated[Path, Argument(metavar="OUT", help="The file to write.")] = Path(
         "counts.tif"
@@ -213,7 +235,7 @@ def sample(
     ] = "cells",
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the file.")] = False,
 ) -> None:
-    """Write generated photon counts, to try the other commands on."""
+    """Write a generated image to try the commands on."""
     with printing.plain_errors():
         from ..files.sampling import write_sample
 
@@ -224,7 +246,7 @@ def sample(
         say(f"It is blurred too. For deconvolve, give --fwhm {','.join(map(str, widths))}")
 
 
-@app.command()
+@command
 @with_options(SETTINGS)
 def calibrate(
     raw: Annotated[Path, Argument(metavar="RAW", help="One camera's frames: a file or a folder.")],
@@ -235,7 +257,10 @@ def calibrate(
     figure: Annotated[Path | None, Option(help="Draw the photon transfer curve here.")] = None,
     **options: Any,
 ) -> int:
-    """Fit a camera's gain, offset and read noise, and write them as a config."""
+    """Fit a camera's gain, offset and read noise.
+
+    It writes them as a config, which the other commands take with --config.
+    """
     from ..files.calibrating import calibrate_files
 
     channels, maps, notes = calibrate_files(
@@ -253,7 +278,7 @@ def calibrate(
     return int(any(found.noise_check == "failed" for found in channels))
 
 
-@app.command()
+@command
 @with_options(SETTINGS, NETWORK)
 def train(
     raw: Annotated[Path, Argument(metavar="RAW", help="A noisy image, or a folder of them.")],
@@ -261,14 +286,17 @@ def train(
     minutes: Annotated[float, Option(help="How long to train.")] = 10.0,
     **options: Any,
 ) -> int:
-    """Adapt the estimate to your own noisy images. Run it again to go on after Ctrl-C."""
+    """Adapt the network to your own noisy images.
+
+    No clean images are needed. After Ctrl-C, the same command goes on.
+    """
     config, seconds = options["config"], 60 * minutes
     with progress_bar("seconds") as bar:
         from ..files import training
         from ..files.ownership import refuse_inputs
 
         def show(done: float, so_far: float) -> None:
-            bar(done * seconds, round(seconds), f"(gain so far {so_far:.2%})" * bool(so_far))
+            bar(done * seconds, round(seconds), f"(error lowered by {so_far:.2%})" * bool(so_far))
 
         refuse_inputs([Path(options["config_name"])], [target])
         say(f"training for {minutes:g} minutes; Ctrl-C keeps the best model so far", ERR)
@@ -278,8 +306,8 @@ def train(
     for note in report.notes:
         warning(note)
     say(
-        f"{report.steps:,} steps; gain on held-out photons {report.gain:.2%} "
-        f"± {report.uncertainty:.2%} of the noisy images' squared error"
+        f"{report.steps:,} steps; on held-out photons the squared error fell by {report.gain:.2%} "
+        f"± {report.uncertainty:.2%} of the noisy images' own"
     )
     if report.adapted:
         say(f"The new model suits these images better. Use it with: --model {target}")
@@ -333,7 +361,7 @@ def _images(*arguments: Any, **options: Any) -> int:
     if run.in_folder:
         say(f"the record is {run.record.path}")
         for entry in unfinished:
-            say(f"{entry['status'].replace('_', ' ')}: {entry['input']}")
+            say(f"{printing.STATUSES[entry['status']]}: {entry['input']}")
         say(printing.folder_meaning(run.entries, len(run.plan.unread)))
     else:
         [task], [entry] = run.plan.tasks, run.entries

@@ -25,6 +25,16 @@ def _compile_patches() -> None:
     )
 
 
+def _compile_convolution() -> None:
+    """Likewise."""
+    import numpy as np
+
+    from ..estimates.learned.winograd_kernels import convolve
+
+    rows = np.zeros((0, 16), np.float32)
+    convolve(rows, rows, rows, rows, (4, 4, 16), (0, 0), rows, np.zeros(36, np.int64))
+
+
 def _compile_tables() -> None:
     import numpy as np
 
@@ -69,7 +79,7 @@ def compile_side_by_side(config: Config) -> None:
 
     if not is_uncached() or threading.active_count() > 1 or available_threads() < 2:
         return
-    others = [_forked(_compile_patches)]
+    others = [_forked(_compile_convolution), _forked(_compile_patches)]
     _compile_tables()  # which loads torch and the compiler once, for both that follow
     others.append(_forked(_compile_calibration))
     _compile_scan()

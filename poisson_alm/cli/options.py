@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from ..config import PRESETS, Config, load_config, with_psf
+from ..config import Config, load_config, with_psf
 from ..config.psf import psf_settings
 from ..notes import PSF_FLAGS, SHORT_SETTINGS
 from .printing import plain_errors
@@ -26,59 +26,99 @@ def _flag(name: str, text: str) -> Group:
     return {name: (bool, False, Option(f"--{name}", help=text))}
 
 
+def _titled(title: str, group: Group) -> Group:
+    for _, _, option in group.values():
+        option.rich_help_panel = title
+    return group
+
+
 _CONFIG = Option(
     *("--config", "--preset", "-c"),
     metavar="NAME_OR_YAML",
-    help=f"A YAML file or: {', '.join(PRESETS)}.",
+    help="A YAML file of settings, or a preset: default; fast, for long movies; best, which is "
+    "slower; untrained, with no learned prior; smooth or sobolev, the smoothest image consistent "
+    "with the data; alm, almr or salmr, the paper's slow methods.",
 )
 _SET = Option(
     "--set", metavar="KEY=VALUE", help="Change one setting, as in constraints.alpha=0.05."
 )
-SETTINGS: Group = {
+_GENERAL: Group = {
     "config": (str, "default", _CONFIG),
     "overrides": (list[str] | None, None, _SET),
-    "gain": _setting("G|auto|FILE", "Stored units per photon."),
-    "offset": _setting("N|FILE", "The dark level, or a dark frame."),
-    "read_noise": _setting("N|FILE", "Its standard deviation, in stored units."),
+    "along": _setting(
+        "AXIS",
+        "The axis whose planes help each other: Z, T, an index, or none. By default Z, else T.",
+    ),
+    **_flag("overwrite", "Replace files that this program did not write, or that were changed."),
+}
+_DETECTOR: Group = {
+    "gain": _setting("G|auto|FILE", "Stored units (ADU) per photon: 1 / the data sheet's e-/ADU."),
+    "offset": _setting("N|FILE", "The value without light in ADU, or a dark frame."),
+    "read_noise": _setting("N|FILE", "The standard deviation without light, in ADU."),
     "excess_noise": _setting("F", "1.41 for an EMCCD, 1.1 to 1.3 for a photomultiplier."),
     "hot_pixels": _setting("keep|remove", "Remove hot pixels and cosmic rays, and fill them in."),
     "stripes": _setting("none|rows|columns", "Remove an offset that each line shares."),
     "saturation": _setting("N|auto|none", "The level at which the values are clipped."),
-    "exposure": _setting("N|FILE", "The result is per unit of this exposure or flat field."),
+}
+_MAPS: Group = {
+    "exposure": _setting("N|FILE", "An exposure map or flat field. The result is per unit of it."),
     "background": _setting("N|FILE", "Expected photons that are no part of the image."),
     "mask": _setting("FILE", "An image that is not zero at the pixels to leave out."),
-    "along": _setting("AXIS", "The axis whose planes help each other: Z, T, 0, none."),
-    **_flag("overwrite", "Replace files that no run of this program wrote, or that were changed."),
 }
-NETWORK: Group = {
-    "model": _setting("FILE", "A model from `train`, in place of ours."),
-    "device": _setting("NAME", "Where the network runs: auto, cpu, cuda or mps."),
-}
+SETTINGS = (
+    _titled("Settings", _GENERAL)
+    | _titled(
+        "Detector (a camera's gain, offset and read noise are estimated if left out)", _DETECTOR
+    )
+    | _titled("Exposure, background and mask", _MAPS)
+)
+NETWORK = _titled(
+    "Network",
+    {
+        "model": _setting("FILE", "A model from `train`, in place of the shipped one."),
+        "device": _setting("NAME", "Where the network runs: auto, cpu, cuda or mps."),
+    },
+)
 _PSF = Option(
     metavar="FILE|FWHM|KIND",
     help="An image of a bead or a star (repeat it for each channel), a Gaussian's width, "
     "widefield, confocal, or auto for the optics in the file's metadata.",
 )
-PSF: Group = {
-    "psf": (list[str] | None, None, _PSF),
-    "fwhm": _setting("[Z,Y,]X", "A Gaussian's full width at half maximum: 2.5, 250nm, 1arcsec."),
-    "microscope": _setting("KIND", "widefield, confocal or auto: compute the PSF from the optics."),
-    "na": _setting("NA", "The objective's numerical aperture."),
-    "wavelength": _setting("NM[,NM...]", "Of the emitted light, for each channel."),
-    "immersion": _setting("NAME|N", "air, water, silicone, glycerol, oil, or a refractive index."),
-    "pixel_size": _setting("[Z,Y,]X", "In µm, where the file has none or a wrong one."),
-}
-FOLDERS: Group = {
-    "pattern": (str, "*", Option(help="For a folder: only the files that match.")),
-    "recursive": (bool, True, Option(help="For a folder: its subfolders too.")),
-    "workers": (int, 1, Option(min=1, help="Processes to share the files or planes out to.")),
-    "scheduler": _setting("ADDRESS", "Run on this Dask cluster."),
-}
-PICTURES: Group = {
-    **_flag("preview", "Draw input, result and residual to RESULT.preview.png."),
-    **_flag("html", "Write a page on which to explore before and after."),
-    **_flag("rings", "Ring the proven features on the preview and the page."),
-}
+PSF = _titled(
+    "Point spread function (PSF)",
+    {
+        "psf": (list[str] | None, None, _PSF),
+        "fwhm": _setting(
+            "[Z,Y,]X", "A Gaussian's full width at half maximum: 2.5, 250nm, 1arcsec."
+        ),
+        "microscope": _setting(
+            "KIND", "widefield, confocal or auto: compute the PSF from the optics."
+        ),
+        "na": _setting("NA", "The objective's numerical aperture."),
+        "wavelength": _setting("NM[,NM...]", "The emitted light's wavelength, for each channel."),
+        "immersion": _setting(
+            "NAME|N", "air, water, silicone, glycerol, oil, or a refractive index."
+        ),
+        "pixel_size": _setting("[Z,Y,]X", "In µm, if the file has no pixel size or a wrong one."),
+    },
+)
+FOLDERS = _titled(
+    "Folders and parallel work",
+    {
+        "pattern": (str, "*", Option(metavar="GLOB", help="Take only the files that match.")),
+        "recursive": (bool, True, Option(help="Take the subfolders too.")),
+        "workers": (int, 1, Option(min=1, metavar="N", help="Processes that share the work.")),
+        "scheduler": _setting("ADDRESS", "Run on this Dask cluster."),
+    },
+)
+PICTURES = _titled(
+    "Pictures",
+    {
+        **_flag("preview", "Draw input, result and residual to RESULT.preview.png."),
+        **_flag("html", "Write a web page on which to compare input and result."),
+        **_flag("rings", "Circle the significant features on the preview and the page."),
+    },
+)
 
 
 def with_options(*groups: Group) -> Callable[[Callable[..., int]], Callable[..., None]]:

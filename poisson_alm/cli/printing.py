@@ -18,6 +18,14 @@ _WRONG_NOISE = "the noise check failed, so the noise model is wrong; the warning
 _CAUTION = "That does not prove that faint details are real, or that none were smoothed away."
 _PSF_CAUTION = "That checks neither the PSF nor any detail that is finer than it."
 
+STATUSES = {
+    "converged": "passed",
+    "iteration_limit": "stopped at the iteration limit",
+    "infeasible": "did not pass",
+    "not_finite": "stopped on a value that is not finite",
+    "failed": "failed",
+}
+
 OUT = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 ERR = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
 
@@ -102,11 +110,13 @@ def failed_check(entry: dict[str, Any]) -> bool:
 
 
 def verdict(summary: dict[str, Any], config: Config) -> str:
-    """One file's certificate in figures."""
-    planes = summary["planes"]
-    parts = [summary["status"].replace("_", " "), f"{summary['violated']:,} violated"]
-    if summary["gap"] is not None:
-        parts.append(f"gap {summary['gap']:.2g}")
+    """One file's verdict, and what it rests on."""
+    planes, status, violated = summary["planes"], summary["status"], summary["violated"]
+    regions = f"{violated:,} regions disagree" if violated > 1 else "1 region disagrees"
+    head = f"{STATUSES[status]}: {regions if violated else 'no region disagrees'} with the data"
+    parts = []
+    if summary["gap"]:
+        parts.append(f"within {100 * summary['gap']:.2g}% of the optimum")
     if (images := len({plane["image"] for plane in planes})) > 1:
         parts.append(f"{images:,} images")
     if len(planes) > 1:
@@ -118,8 +128,9 @@ def verdict(summary: dict[str, Any], config: Config) -> str:
         ends = dict.fromkeys(f"{gain:.4g}" for gain in (gains[0], gains[-1]))
         parts.append(f"{'estimated ' * (detector.gain in ('auto', 1))}gain {' to '.join(ends)}")
     if not summary["guaranteed"]:
-        parts.append("guarantee off (the quantile is below the calibrated one)")
-    return ", ".join(parts)
+        parts.append("guarantee off: the tests are stricter than the noise")
+    head = "not certified" if failed_check(summary) else head
+    return head + f" ({', '.join(parts)})" * bool(parts)
 
 
 def _linking(summary: dict[str, Any]) -> str:
@@ -128,10 +139,9 @@ def _linking(summary: dict[str, Any]) -> str:
     if "psf" in summary:
         return " deconvolved in 3-D"
     if not summary["linked"]:
-        return " one by one (only the presets fast, default and best link them)"
-    return (
-        f" linked along {'their unnamed axis' if letter == 'Q' else letter} (--along none unlinks)"
-    )
+        return " one by one, as only the presets fast, default and best link them"
+    axis = "their unnamed axis" if letter == "Q" else letter
+    return f" linked along {axis}, which --along none turns off"
 
 
 def meaning(summary: dict[str, Any]) -> str:
@@ -159,15 +169,16 @@ def meaning(summary: dict[str, Any]) -> str:
 
 
 def folder_meaning(entries: list[dict[str, Any]], unread: int) -> str:
-    good = sum(entry["status"] == "converged" for entry in entries)
-    line = f"{good:,} of {len(entries):,} images converged"
+    done = [entry for entry in entries if entry["status"] == "converged"]
+    good = sum(not failed_check(entry) for entry in done)
+    line = f"{good:,} of {len(entries):,} images passed"
     line += f", and {unread:,} other file{'s were' if unread > 1 else ' was'} left out" * (
         unread > 0
     )
     if wrong := sum(map(failed_check, entries)):
-        return f"{line}, but {wrong:,} of all are not certified: {_WRONG_NOISE}."
+        return f"{line}. For {wrong:,}, the result is not certified: {_WRONG_NOISE}."
     caution = _PSF_CAUTION if any("psf" in entry for entry in entries) else _CAUTION
-    return f"{line}. In those that converged, {_FITS}. {caution}" if good else f"{line}."
+    return f"{line}. In those that passed, {_FITS}. {caution}" if good else f"{line}."
 
 
 def audit_verdict(report: dict[str, Any]) -> str:
@@ -179,7 +190,7 @@ def audit_verdict(report: dict[str, Any]) -> str:
     if not report["passed"]:
         return f"inconsistent: the candidate contradicts the photons in {violated:,} regions"
     if not violated:
-        return "consistent: no region contradicts the photons (0 violated)"
+        return "consistent: no region contradicts the photons"
     failing, planes = np.count_nonzero(report["violated"]), np.size(report["violated"])
     return (
         f"consistent: the stack passes as a whole. Tested alone, {failing:,} of its {planes:,} "
@@ -194,7 +205,7 @@ def show_audit(report: dict[str, Any], most: int = 10) -> None:
 
     say(audit_verdict(report))
     if not np.all(report["guaranteed"]):
-        say("guarantee off: the quantile is below the calibrated one, so a true image may fail")
+        say("guarantee off: the tests are stricter than the noise, so a true image may fail")
     if not (regions := [SimpleNamespace(**region) for region in report["regions"]]):
         return
     stack = ["plane"] if regions[0].plane else []

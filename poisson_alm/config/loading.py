@@ -148,8 +148,17 @@ def load_config(config: ConfigLike = "default", overrides: Iterable[str] = ()) -
         config: in a file or dict, `base` names the preset that it changes.
         overrides: settings such as "detector.gain=2", applied last.
 
+    Returns:
+        The settings, with every default filled in.
+
     Raises:
         ConfigError: naming the key and, for a misspelling, the nearest valid name.
+
+    Examples:
+        >>> import poisson_alm as pa
+        >>> config = pa.load_config({"base": "smooth", "detector": {"gain": 2}}, ["seed=1"])
+        >>> config.objective.kind, config.detector.gain, config.seed
+        ('tv', 2.0, 1)
     """
     source = "config"
     if isinstance(config, Config):

@@ -139,7 +139,28 @@ class SolverConfig(Section):
 
 
 class Config(Section):
-    """Every setting of a run. Build one with `load_config`; docs/config.md lists the keys."""
+    """Every setting of a run, validated. Build one with `load_config`.
+
+    Attributes:
+        version: of the config's format.
+        padding: the width of a border of zeros around each plane, as in the paper.
+        seed: for the NAdam methods, which sample scales.
+        device: where the network runs.
+        objective: what is minimised, or which estimate is projected.
+        constraints: the tests' regions and level.
+        solver: the method and its tolerance.
+        detector: gain, offset, read noise, defects, exposure, background and mask.
+        stack: the axis whose planes help each other.
+        psf: the point spread function, for deconvolution.
+        input: which image of a file is read, and how events are binned.
+        output: the number format of a result.
+        limits: the largest input that is accepted.
+
+    Examples:
+        >>> import poisson_alm as pa
+        >>> pa.load_config("default").constraints.alpha
+        0.1
+    """
 
     version: Version = 1
     padding: Annotated[Whole, Field(ge=0, le=1024)] = 0

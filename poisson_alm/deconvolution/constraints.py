@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..estimates.deblurring.tiles import Window, grown
+from ..estimates.tiles import Window, grown
 from ..multiscale import Observation, RegionSystem
 from ..multiscale.blur import Blur, radii_of
 from ..multiscale.scan import Scan, scan

@@ -1,5 +1,6 @@
 """Moving a scene as little as possible, until its blurred image passes every test."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from torch import Tensor
 from .._progress import report
 from ..alm import ALMSettings, ALMTrainer, Box, Multipliers, Solution, Status, Subproblem
 from ..alm.loss import AugmentedLagrangianLoss, Review
-from ..estimates.deblurring.tiles import Window, grown
+from ..estimates.tiles import Window, grown
 from ..multiscale import Observation, RegionSystem
 from ..multiscale.blur import radii_of
 from .constraints import BlurredConstraints, blurred, cores, failures
@@ -20,6 +21,9 @@ _AIM = 0.01  # inside the bounds, so that rounding the result and a neighbour's 
 _ROUNDS = 8  # over all windows
 _SETTINGS = ALMSettings(penalty=1e4, gamma=10.0, multiplier_bound=1e30, max_iterations=60)
 _PATIENCE = 4  # outer iterations in which the worst violation must fall by a third
+# A working set above this many rows, and above this share of the voxels, means a wrong PSF or noise
+# model. The search would then take many minutes, and its scene would be noise.
+_MANY_ROWS, _HOPELESS = 20_000, 0.1
 
 # The regions that fit into a (height, width), and their thresholds.
 Tests = Callable[[Sequence[int]], tuple[RegionSystem, np.ndarray]]
@@ -108,7 +112,8 @@ class DualSolver:
 def _fitted(loss: ProjectionLoss) -> ALMTrainer:
     """It gives up once a growing penalty no longer lowers the violation."""
     trainer = ALMTrainer(loss, loss.target, DualSolver(), _SETTINGS, problem_id="blurred")
-    while trainer.step().status is Status.RUNNING:
+    most = max(_MANY_ROWS, _HOPELESS * math.prod(loss.inequalities.blur.shape))
+    while sum(map(len, loss.inequalities.sets)) <= most and trainer.step().status is Status.RUNNING:
         worst = [record["violation"] for record in trainer.state.history]
         before, lately = worst[:-_PATIENCE], min(worst[-_PATIENCE:])
         if before and lately > max(2 / 3 * before[-1], loss.inequalities.aim):

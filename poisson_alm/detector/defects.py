@@ -1,7 +1,7 @@
 """Hot pixels, and offsets that a line of pixels shares. All values are in photons, or NaN."""
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy
 
 _HOT = 6.0  # standard deviations above the surroundings
 _SPILL = 0.15  # of a pixel's excess: optics put more than this into its neighbours
@@ -46,14 +46,14 @@ def _profile(photons: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     """
     steps, present = np.diff(photons, axis=0), np.isfinite(photons)
     seen = present[1:] & present[:-1]
-    level = ndimage.uniform_filter(np.where(present, photons, 0), (2, 9)).clip(0)
+    level = scipy.ndimage.uniform_filter(np.where(present, photons, 0), (2, 9)).clip(0)
     noise, steps = 2 * (level + variance + 0.05)[1:], np.where(seen, steps, 0)
     weights = seen / noise
     for _ in range(3):
         mean = (weights * steps).sum(axis=1) / np.maximum(weights.sum(axis=1), 1e-300)
-        texture = ndimage.uniform_filter1d((steps - mean[:, None]) * seen, 9, axis=1) ** 2
+        texture = scipy.ndimage.uniform_filter1d((steps - mean[:, None]) * seen, 9, axis=1) ** 2
         weights = seen / (noise + 30 * (texture - 0.4 * noise).clip(0))
-    return fft.dct(np.concatenate([[0], mean.cumsum()]), norm="ortho")
+    return scipy.fft.dct(np.concatenate([[0], mean.cumsum()]), norm="ortho")
 
 
 def _thirds(photons: np.ndarray, variance: np.ndarray | float) -> tuple[float, float]:
@@ -90,6 +90,6 @@ def row_offsets(photons: np.ndarray, variance: np.ndarray | float) -> np.ndarray
     white = float(np.mean(spectrum[len(spectrum) // 2 :] ** 2))
     offsets = np.clip(_thirds(photons, variance)[0], 0.5 * white, white)
     spectrum[0] = 0
-    power = ndimage.uniform_filter1d(spectrum**2, 7, mode="mirror")
+    power = scipy.ndimage.uniform_filter1d(spectrum**2, 7, mode="mirror")
     kept = offsets / np.maximum(power - white, white + 1e-300)
-    return fft.idct(spectrum * kept, norm="ortho")[:, None]
+    return scipy.fft.idct(spectrum * kept, norm="ortho")[:, None]

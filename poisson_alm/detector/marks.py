@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from ..notes import Notes, Topic
@@ -72,7 +72,7 @@ def camera_border(values: Tensor, offset: Any, read_noise: Any, notes: Notes) ->
     is_camera = any(torch.as_tensor(part).any() for part in (offset, read_noise))
     if not is_camera or (found := zero_border(values.cpu().numpy())) is None:
         return None
-    masks = torch.from_numpy(np.stack([found, ndimage.maximum_filter(found, 3)]))
+    masks = torch.from_numpy(np.stack([found, scipy.ndimage.maximum_filter(found, 3)]))
     zeros, near = masks.to(values.device)
     notes.add(Topic.BORDER, "a border of zeros, as registration leaves, is not denoised or tested")
     return values.where(zeros | (near & (values < offset - 4 * read_noise)), torch.nan)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from ..notes import Note, Notes, Topic
@@ -54,8 +54,7 @@ def survey(given: Given, sample: Sample, place: str | None = None) -> Channel:
     one = ((stored - offset) / gain).cpu().numpy()
     # In a sum of frames, a pixel that is only a little hot stands out too.
     summed = ((total - frames * offset) / gain).cpu().numpy()
-    wrapped = ((stored > 2**16 - 2**10) & (stored < 2**16 - 1)).cpu().numpy()  # negative, not hot
-    heard += defect_notes(config, one, np.where(wrapped, np.nan, summed), variance, frames)
+    heard += defect_notes(config, one, summed, variance, frames)
     if config.hot_pixels == "remove" and frames > 1:
         return Channel(model, tuple(heard), defects.hot_pixels(summed, frames * variance))
     return Channel(model, tuple(heard))
@@ -68,7 +67,9 @@ def _without_pattern(plane: np.ndarray, map_: np.ndarray) -> np.ndarray:
         return plane
 
     def smooth(values: np.ndarray) -> np.ndarray:
-        sums, weights = (ndimage.uniform_filter(np.where(seen, a, 0.0), 7) for a in (values, 1))
+        sums, weights = (
+            scipy.ndimage.uniform_filter(np.where(seen, a, 0.0), 7) for a in (values, 1)
+        )
         return np.asarray(sums[seen] / weights[seen])
 
     level, mean = smooth(plane), smooth(map_)
@@ -98,7 +99,7 @@ def _plain(given: Given, stored: Tensor, maps: dict[str, Tensor], notes: Notes) 
         stored = (stored - offset) * (given.typical("gain") * given.config.excess_noise**2 / gain)
     plane: np.ndarray = stored.masked_fill(stored.isinf(), torch.nan).cpu().numpy()
     if border is not None:
-        plane[ndimage.maximum_filter(border, 3)] = np.nan
+        plane[scipy.ndimage.maximum_filter(border, 3)] = np.nan
     for name in ("exposure", "background"):
         if name in maps:
             plane = _without_pattern(plane, maps[name].cpu().numpy())

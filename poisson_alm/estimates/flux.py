@@ -13,15 +13,15 @@ _CELL, _LEAST_VOID = 8, 128  # pixels on a side
 _VOID_PHOTONS = 20  # that the frame's own density would put into a void's square
 
 
-def _void(observation: Observation) -> Tensor | None:
-    """Squares without a photon, too large for chance: the parts of a frame that saw nothing.
+def without_voids(observation: Observation, image: Tensor) -> Tensor:
+    """Zero in squares without a photon that are too large for chance: those saw nothing.
 
     An estimate leaves a trace of light everywhere, and over such an area that adds up.
     """
     counts, lit = observation.counts, observation.counts > 0
     side = max(_LEAST_VOID, math.sqrt(_VOID_PHOTONS * counts.numel() / max(int(lit.sum()), 1)))
-    if side > min(counts.shape):
-        return None
+    if side > min(counts.shape) or observation.read_variance is not None:
+        return image
     lit = lit if observation.exposure is None else lit | (observation.exposure == 0)
     cells, reach = F.max_pool2d(lit[None].float(), _CELL, ceil_mode=True), int(side / _CELL / 2)
 
@@ -34,7 +34,7 @@ def _void(observation: Observation) -> Tensor | None:
     )
     void = widened(centres, reach - 1)[0] > 0  # a cell beside the photons keeps its light
     whole = void.repeat_interleave(_CELL, 0).repeat_interleave(_CELL, 1)
-    return whole[: counts.shape[0], : counts.shape[1]] if void.any() else None
+    return image.masked_fill(whole[: counts.shape[0], : counts.shape[1]], 0.0)
 
 
 def with_flux(observation: Observation, image: Tensor) -> Tensor:
@@ -42,8 +42,6 @@ def with_flux(observation: Observation, image: Tensor) -> Tensor:
     counts, read = observation.counts, observation.read_variance
     if read is None and not counts.any():
         return torch.zeros_like(counts)
-    if read is None and (void := _void(observation)) is not None:
-        image = image.masked_fill(void, 0.0)
     expected = observation.expected(image)
     variance = expected.clamp(min=0) + (0 if read is None else read)
     typical = 0.01 + variance.sqrt().mean().square()

@@ -7,31 +7,26 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._progress import steps
 from ..config import ObjectiveConfig
 from ..errors import InputError
 from ..multiscale import Observation
-from .flux import with_flux
+from .flux import with_flux, without_voids
 from .learned.binning import with_bins
 from .learned.dispersion import dispersion
 from .learned.events import with_events
+from .learned.inference import AUGMENTATIONS, Augmentation, run_network
 from .learned.links import related_runs
 from .learned.models import shared_model
 from .learned.network import Network
 from .learned.patches import around, blended, with_cubes, with_patches
 from .learned.patterns import pattern_share
-from .learned.signal import Signal, blur, brightening, signal_of, stacked
+from .learned.signal import Signal, blur, signal_of, stacked
 from .learned.spots import with_judged_spots
-from .learned.tiles import AUGMENTATIONS, SIDE_VIEWS, Augmentation, run_network, run_views
 
-_TRAINED_UP_TO = 1e6  # photons a pixel; at ten times that, the counts stand alone
-_SHARPEST = 40.0  # standard deviations off its neighbours' mean: such a pixel keeps its count
-_FEWEST_FOR_SIDES = 10  # planes
-_STEADY = 0.2  # a change of brightness from plane to plane at which the side views count half
-_AGREEING = 0.03  # likewise, a squared local difference between the views over the pixels' variance
+_DEEP = 10  # planes, from which neighbours help a pattern more than patch matching does
 
 _switched_off: ContextVar[frozenset[str]] = ContextVar("stages", default=frozenset())
 
@@ -42,20 +37,15 @@ class StackDraft:
 
     observations: Sequence[Observation]
     network: Network
-    thorough: bool
     signal: Signal
     image: Tensor
     unit: float = 1.0
-    front: Sequence[Augmentation] = AUGMENTATIONS[:1]
-    sides: Sequence[Augmentation] = ()
+    copies: Sequence[Augmentation] = AUGMENTATIONS[:1]
 
 
 @dataclass
 class PlaneDraft:
-    """One of `depth` linked planes. The signal's mean is `exposure` times `image`.
-
-    `taken` is the share of the image that the non-local estimate has taken over.
-    """
+    """One of `depth` linked planes. The signal's mean is `exposure` times `image`."""
 
     observation: Observation
     depth: int
@@ -63,7 +53,6 @@ class PlaneDraft:
     signal: Signal
     exposure: Tensor | float
     image: Tensor
-    taken: Tensor | None = None
 
     @property
     def exposed(self) -> Tensor:
@@ -82,37 +71,19 @@ def _dead_time(draft: StackDraft) -> None:
         draft.unit, draft.signal = unit, Signal(photons / unit, weight, variance / unit)
 
 
-def _side_views(draft: StackDraft) -> None:
-    """Let the network see a deep stack's XZ and YZ planes too."""
-    if len(draft.observations) >= _FEWEST_FOR_SIDES:
-        draft.sides = SIDE_VIEWS if draft.thorough else SIDE_VIEWS[:2]
-
-
 def _augmentation(draft: StackDraft) -> None:
-    """Average the network over mirrored and shifted copies. Side views count among those."""
-    draft.front = AUGMENTATIONS[: (8 if draft.thorough else 2) // (2 if draft.sides else 1)]
+    """Test-time augmentation: average the network over mirrored and shifted copies."""
+    draft.copies = AUGMENTATIONS
 
 
 def _network(draft: StackDraft) -> None:
-    views = filter(None, (draft.front, draft.sides))
-    draft.image, *sides = run_views(draft.network, draft.signal, *views)
+    draft.image = run_network(draft.network, draft.signal, draft.copies)
     if not draft.image.isfinite().all():
         raise InputError("the network's output is not finite: objective.model may be damaged")
-    for side in sides:
-        draft.image.lerp_(side, _side_weight(draft.signal, draft.image, side))
-
-
-def _side_weight(signal: Signal, front: Tensor, side: Tensor) -> Tensor:
-    """Side views take a stack for as smooth in depth as across, so they blur a decay or a flash."""
-    smooth = blur(front.relu(), 1, 2)
-    jumps = brightening(torch.stack([smooth, torch.ones_like(smooth)]), signal.variance).abs()
-    jumps = F.max_pool2d(F.pad(jumps[..., 0], (0, 0, 1, 1)), (2, 1), 1)[..., None]
-    apart = blur(front - side, 1, 2).square_().div_(smooth.add_(signal.variance).add_(1e-3))
-    return 0.55 / (1 + (jumps / _STEADY) ** 4 + apart.div_(_AGREEING).square_())
 
 
 def _binning(draft: StackDraft) -> None:
-    network = partial(run_network, draft.network, group=AUGMENTATIONS[: 4 if draft.thorough else 1])
+    network = partial(run_network, draft.network, copies=draft.copies[:4])
     draft.image = with_bins(draft.signal, draft.image, network)
 
 
@@ -132,7 +103,7 @@ def _patterns(draft: PlaneDraft) -> None:
     For a `thorough` plane it has a weight everywhere, since the two make different errors; but not
     in the dark, where it draws spots.
     """
-    if draft.depth >= _FEWEST_FOR_SIDES and not draft.thorough:
+    if draft.depth >= _DEEP and not draft.thorough:
         return
     image, everywhere = draft.exposed, draft.thorough and draft.depth == 1
     share = pattern_share(draft.signal, image, everywhere)
@@ -147,7 +118,7 @@ def _patterns(draft: PlaneDraft) -> None:
         image = blended(image, other, 0.3 * light / (light + 0.1), variance)
     if share is not None:
         image = image.lerp(other, share * min(1.0, max(3 / draft.depth, 0.4)))
-    draft.exposed, draft.taken = image, share if draft.depth == 1 else None
+    draft.exposed = image
 
 
 def _spots(draft: PlaneDraft) -> None:
@@ -155,17 +126,8 @@ def _spots(draft: PlaneDraft) -> None:
         draft.exposed = with_judged_spots(draft.signal, draft.exposed)
 
 
-def _bright_pixels(draft: PlaneDraft) -> None:
-    """Keep the counts beyond the network's range and on a bright star's core, where it errs."""
-    observation, counts = draft.observation, draft.observation.counts.clamp(min=1)
-    if counts.max() <= _SHARPEST**2 / 4:
-        return
-    sharpness = ((counts - blur(counts, 1)) / _SHARPEST).square() / (counts + _SHARPEST**2)
-    share = (sharpness * counts / (counts + _SHARPEST**2) - 0.1).clamp(0, 1)
-    if draft.taken is not None:
-        share *= 1 - draft.taken
-    share = share.maximum((counts / _TRAINED_UP_TO).clamp(1, 10).log10())
-    draft.image = draft.image.lerp(observation.image_for(observation.counts), share)
+def _voids(draft: PlaneDraft) -> None:
+    draft.image = without_voids(draft.observation, draft.image)
 
 
 def _flux(draft: PlaneDraft) -> None:
@@ -175,7 +137,6 @@ def _flux(draft: PlaneDraft) -> None:
 # In order. A stack's stages come with their rough shares of the time, for the progress.
 STACK_STAGES: dict[str, tuple[Callable[[StackDraft], None], float]] = {
     "dead time": (_dead_time, 0),
-    "side views": (_side_views, 0),
     "augmentation": (_augmentation, 0),
     "network": (_network, 0.7),
     "binning": (_binning, 0.1),
@@ -185,11 +146,12 @@ STACK_STAGES: dict[str, tuple[Callable[[StackDraft], None], float]] = {
 PLANE_STAGES: dict[str, Callable[[PlaneDraft], None]] = {
     "patterns": _patterns,
     "spots": _spots,
-    "bright pixels": _bright_pixels,
+    "voids": _voids,
     "flux": _flux,
 }
 STAGES = ("scene cuts", *STACK_STAGES, *PLANE_STAGES)
-_NOT_FAST = frozenset({"side views", "augmentation", "binning", "patches", "patterns"})
+_ONLY_THOROUGH = frozenset({"augmentation"})
+_NOT_FAST = frozenset({"binning", "patches", "patterns"})
 
 
 @contextmanager
@@ -218,6 +180,7 @@ def estimate(
         return [_nonlocal(observations[place]) for place in wanted]
     network = shared_model(config.model_file, device or observations[0].counts.device)
     off, images = _switched_off.get() | (_NOT_FAST if config.fast else set()), {}
+    off |= set() if config.thorough else _ONLY_THOROUGH
     runs = [[*range(len(observations))]] if "scene cuts" in off else related_runs(observations)
     runs = [run for run in runs if any(place in wanted for place in run)]
     for run in steps(runs, map(len, runs)):
@@ -225,7 +188,7 @@ def estimate(
         signals, exposures = zip(*map(signal_of, linked), strict=True)
         signal = stacked(signals)
         del signals
-        stack = StackDraft(linked, network, config.thorough, signal, signal.photons)
+        stack = StackDraft(linked, network, signal, signal.photons)
         stages = dict(stage for name, stage in STACK_STAGES.items() if name not in off)
         for stage in steps(list(stages), stages.values()):
             stage(stack)

@@ -18,7 +18,6 @@ from ..pipeline.loop import Workers, run
 from .inputs import Counts, open_task
 from .maps import per_exposure
 from .planning import Task
-from .viewing import write_preview
 
 _PER_PLANE = (
     "objective",
@@ -73,6 +72,8 @@ def denoise_file(task: Task, workers: Workers | None) -> dict[str, Any]:
         if task.error:
             write_images(task.error, maps, [*history, "each pixel's standard error"], source=source)
     if task.figure:  # last, so that no preview is newer than its result
+        from .viewing import write_preview
+
         write_preview(task, denoiser.links)
     gaps = [plane["gap"] for plane in planes]
     along = [

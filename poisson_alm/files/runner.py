@@ -36,15 +36,24 @@ def denoise_files(
     """Denoise a file or a folder, as `poisson-alm denoise` does.
 
     Args:
+        source: an image file, or a folder of them.
+        output: the result's file, or a folder.
+        config: as for `denoise`.
         progress: as for `denoise`. It counts a file's planes, or a folder's files.
-        options: the command's flags: `pattern`, `recursive`, `workers`, `scheduler`, `preview`,
+        **options: the command's flags: `pattern`, `recursive`, `workers`, `scheduler`, `preview`,
             `html`, `rings`, `error`, `overwrite` and `checkpoint`; and the settings of `denoise`,
             of which an exposure, a background or a mask must be a file or a number. With `workers`,
             a script must make this call under `if __name__ == "__main__":`.
 
     Returns:
-        An entry for each file, as in the run record of docs/folders.md. In a folder, a file that
-        cannot be read has the `status` "failed", and the others are done.
+        A dict for each file, as in the run record. In a folder, a file that cannot be read has
+            the `status` "failed", and the others are done.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> pa.write_image("raw/a.tif", np.random.default_rng(0).poisson(5, (32, 32)))
+        >>> [(entry["output"], entry["violated"]) for entry in pa.denoise_files("raw", "clean")]
+        [('a.tif', 0)]
     """
     return _files("denoise", source, output, config, None, progress, options)
 
@@ -60,7 +69,22 @@ def deconvolve_files(
 ) -> list[dict[str, Any]]:
     """Deconvolve a file or a folder, as `poisson-alm deconvolve` does.
 
-    `psf` is as for `deconvolve`, but not an array. The rest is as for `denoise_files`.
+    Args:
+        source: an image file, or a folder of them.
+        output: the result's file, or a folder.
+        psf: as for `deconvolve`, but not an array.
+        config: as for `deconvolve`.
+        progress: as for `denoise_files`.
+        **options: as for `denoise_files`.
+
+    Returns:
+        A dict for each file, as from `denoise_files`.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> pa.write_image("raw.tif", np.random.default_rng(0).poisson(5, (32, 32)))
+        >>> pa.deconvolve_files("raw.tif", "sharp.tif", 2.5)[0]["violated"]
+        0
     """
     if psf is not None and psf_settings(psf) is None:
         raise InputError(

@@ -85,18 +85,29 @@ def train(
     progress: Callable[[float, float], object] | None = None,
     **settings: Unpack[Settings],
 ) -> TrainingReport:
-    """Adapt the trained estimate to noisy images. No clean ones are needed.
+    """Adapt the denoising network to your own noisy images. No clean ones are needed.
 
     It starts from `objective.model`, or from the shipped weights, and keeps those unless new ones
     predict held-out photons better. After Ctrl-C, the same call goes on from its checkpoint.
-    The other arguments are those of `denoise`.
 
     Args:
         counts: a folder, a file, or an array or tensor. A tensor's device does the training.
         model: the file to write, for `objective.model`.
-        minutes: how long to train, in all.
+        config: as for `denoise`.
+        minutes: how long to train, in all. Ten is a good start.
         overwrite: replace a finished model, or another file, of that name.
         progress: called after each step with the share of the time used, and the gain so far.
+        **settings: as for `denoise`.
+
+    Returns:
+        Whether the new weights were kept, and what they gain.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> counts = np.random.default_rng(0).poisson(5, (64, 64))
+        >>> report = pa.train(counts, "model.pt", minutes=0.001)
+        >>> pa.denoise(counts, {"objective": {"model": "model.pt"}}).violated
+        0
     """
     model, notes, is_path = Path(model), Notes(), isinstance(counts, str | os.PathLike)
     source = None if is_path else PlaneSource.of_array(counts, config, settings, links=True)

@@ -170,7 +170,7 @@ def open_image(
 def read_image(
     path: str | os.PathLike[str], image: Choice = None, *, limits: LimitsConfig | None = None
 ) -> Image:
-    """Read one image of a file in any format of docs/files.md, never rescaling its values.
+    """Read one image of a file, in any supported format, and never rescale its values.
 
     Args:
         path: may end in `[EXT]`, which takes the place of `image`.
@@ -178,8 +178,18 @@ def read_image(
             and then `metadata["notes"]` names the others. Or a `Config`'s `input`.
         limits: a `Config`'s `limits`.
 
+    Returns:
+        The values, with their axes and metadata.
+
     Raises:
         InputError: naming the file and the cause.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> pa.write_image("counts.fits", np.ones((4, 6)))
+        >>> image = pa.read_image("counts.fits")
+        >>> image.data.shape, image.axes
+        ((4, 6), 'YX')
     """
     with open_image(path, image, limits or LimitsConfig()) as (header, frames):
         return Image(assemble(frames, header), header.axes, dict(header.metadata))

@@ -83,7 +83,13 @@ class Image:
     Attributes:
         data: the values as stored; NaN where FITS marks them as missing.
         axes: one letter an axis, as tifffile has them: "YX", "YXS" for colour, "TZCYX".
-        metadata: "format", "notes", "pixel_sizes", "channels", and more: see docs/files.md.
+        metadata: "format", "notes", "pixel_sizes", "channels", and more that depend on the format.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> movie = pa.Image(np.random.default_rng(0).poisson(5, (3, 32, 32)), "TYX")
+        >>> pa.denoise(movie).image.shape  # its frames are linked along T
+        (3, 32, 32)
     """
 
     data: np.ndarray

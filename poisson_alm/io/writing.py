@@ -169,7 +169,16 @@ def write_image(path: str | os.PathLike[str], data: np.ndarray, like: Image | No
     """Write an image as float32 TIFF, FITS, MRC, NPY, HDF5 or OME-Zarr, or as a rounded PNG.
 
     Args:
+        path: its suffix chooses the format. Missing folders are made.
+        data: the values.
         like: the image whose axes it has. Its calibration is kept where the format allows.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> stack = pa.Image(np.ones((2, 8, 8)), "ZYX")
+        >>> pa.write_image("twice.tif", 2 * stack.data, like=stack)
+        >>> pa.read_image("twice.tif").axes
+        'ZYX'
     """
     data = np.asarray(data)
     if data.ndim < 1 or (like is not None and like.data.shape != data.shape):

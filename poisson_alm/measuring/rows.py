@@ -16,17 +16,26 @@ class Row:
     Attributes:
         plane: the index of its plane; empty for one image.
         label: the label's value, or the feature's number in its plane, most significant first.
-        y, x: its centre in pixels. The first pixel's centre is (0, 0).
+        y: its centre's row. The first pixel's centre is (0, 0).
+        x: its centre's column.
         size: in pixels, the side of the feature's square, or of a square with the label's area.
         flux: a feature's above its surroundings, or a label's above the background.
-        low, high: the interval for the true flux.
+        low: the lower end of the interval for the true flux.
+        high: the upper end.
         significance: the likelihood ratio against no flux, in standard deviations of one test.
         pixels: how many pixels were measured, which leaves out the missing ones.
-        top, left: the first row and column of the feature's square; None for a label.
+        top: the first row of the feature's square; None for a label.
+        left: its first column.
         margin: how many pixels wide the square's surroundings are; None for a label.
         kind: "spot" for a compact feature that falls off on all sides, and "extended" for any
             other; None for a label. That is a description, and no part of the promise.
         object: in a z-stack, a number that the rows of one spot in neighbouring planes share.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> [row] = pa.measure(np.full((4, 4), 2), labels=np.ones((4, 4), int)).rows
+        >>> row.flux, round(row.low), round(row.high)
+        (32.0, 23, 43)
     """
 
     plane: tuple[int, ...]
@@ -58,15 +67,23 @@ class Row:
 
 @dataclass(frozen=True)
 class Measurement:
-    """The rows of all planes, in the order of plane and label.
+    """The result of `measure`.
 
     Attributes:
-        alpha: the chance that the promise fails: `constraints.alpha`.
+        rows: those of all planes, in the order of plane and label.
+        alpha: the chance that a feature is false or an interval misses: `constraints.alpha`.
         simultaneous: whether that chance is for all rows at once, as it always is for features,
             or for each row on its own.
-        noise_check: as a result's.
-        confident: whether the promise is made. It is not if the noise model is estimated or in
+        notes: the text of each warning.
+        noise_check: as a `Result`'s.
+        confident: whether that chance holds. It does not if the noise model is estimated or in
             doubt; the rows are then approximate.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> found = pa.measure(np.random.default_rng(0).poisson(3, (32, 32)), gain=1)
+        >>> found.rows, found.alpha
+        ([], 0.1)
     """
 
     rows: list[Row] = field(repr=False)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import scipy
 import torch
 import torch.nn.functional as F
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 
@@ -40,7 +40,7 @@ class Blur:
         grid = [1, 1, 1]
         for axis in self.axes:
             length = shape[axis] + 2 * max(psf.shape[axis] // 2, least_margin)
-            grid[axis] = 2 * next_fast_len((length + 1) // 2, real=True)
+            grid[axis] = 2 * scipy.fft.next_fast_len((length + 1) // 2, real=True)
         self.grid = tuple(grid)
         starts = [(whole - length) // 2 for whole, length in zip(grid, shape, strict=True)]
         axes = list(zip(starts, shape, psf.shape[-3:], strict=True))

@@ -109,7 +109,22 @@ def _score(
 def simulate_quantile(
     regions: RegionSystem, alpha: float = 0.1, draws: int = 2000, seed: int = 0
 ) -> float:
-    """The 1 - alpha quantile of the maximum over `draws` whole images of noise."""
+    """Simulate the quantile directly, on whole images of Gaussian noise and with no cache.
+
+    Args:
+        regions: all that are tested.
+        alpha: the chance that the true image fails some test.
+        draws: the number of images.
+        seed: for the simulation.
+
+    Returns:
+        The 1 - alpha quantile of each image's largest statistic, less its scale's penalty.
+
+    Examples:
+        >>> from poisson_alm.multiscale import RegionSystem, simulate_quantile
+        >>> 1 < simulate_quantile(RegionSystem((32, 32)), draws=200) < 2
+        True
+    """
     _check_alpha(alpha)
 
     def maxima(first: int) -> list[float]:
@@ -203,7 +218,24 @@ def _check_alpha(alpha: float) -> None:
 
 @lru_cache(maxsize=256)
 def calibrated_quantile(regions: RegionSystem, alpha: float = 0.1, seed: int = 0) -> float:
-    """The 1 - alpha quantile for this region system: seeded, and cached on disk."""
+    """The quantile q at which the true image passes all tests with probability about 1 - alpha.
+
+    It is simulated once for each region system, and kept on disk.
+
+    Args:
+        regions: all that are tested.
+        alpha: the chance that the true image fails some test.
+        seed: for the simulation.
+
+    Returns:
+        q, for `RegionSystem.thresholds`.
+
+    Examples:
+        >>> from poisson_alm.multiscale import RegionSystem, calibrated_quantile
+        >>> regions = RegionSystem((16, 16))
+        >>> calibrated_quantile(regions, 0.01) > calibrated_quantile(regions, 0.1)
+        True
+    """
     _check_alpha(alpha)
     key = repr((_METHOD, regions, float(alpha), seed))
     path = cache_folder() / f"quantile-{hashlib.sha256(key.encode()).hexdigest()[:24]}.txt"

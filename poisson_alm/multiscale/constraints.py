@@ -32,6 +32,14 @@ class MultiscaleConstraints(nn.Module):
         regions: all squares with sides 1-64 if None.
         form: "affine" or "kl"; both allow the same images.
         quantile: q; calibrated for `alpha` if None.
+        alpha: the chance that the true image fails some test.
+
+    Examples:
+        >>> import torch, poisson_alm as pa
+        >>> counts = torch.full((8, 8), 20.0)
+        >>> constraints = pa.MultiscaleConstraints(counts, quantile=1.6)
+        >>> bool(constraints(counts).max() <= 0), bool(constraints(2 * counts).max() <= 0)
+        (True, False)
     """
 
     reference: Tensor

@@ -20,15 +20,27 @@ _LARGEST_EXPECTED = 1e100  # and this, the sums and significance of a wild value
 
 @dataclass(frozen=True)
 class Region:
-    """A region on which the candidate fails.
+    """A region in which a candidate disagrees with the counts.
 
     Attributes:
         plane: the index of its plane; empty for one image.
-        top, left, height, width: its bounding box, in pixels.
+        top: the first row of its bounding box.
+        left: the first column.
+        height: in pixels.
+        width: in pixels.
         kind: "too dim" or "too bright".
-        observed, expected: its photons, as counted and as the candidate has them.
-        significance: the likelihood-ratio statistic T_B, in standard deviations of one test.
-        threshold: what T_B may reach at this size, given how many regions are tested.
+        observed: the photons that were counted in it.
+        expected: the photons that the candidate has there.
+        significance: the likelihood-ratio statistic, in standard deviations of one test.
+        threshold: what that statistic may reach at this size, given how many regions are tested.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> counts = np.full((16, 16), 5)
+        >>> counts[3, 4] = 60
+        >>> worst = pa.audit(counts, np.full((16, 16), 5.0), gain=1).regions[0]
+        >>> worst.kind, worst.top, worst.left, worst.observed
+        ('too dim', 3, 4, 60.0)
     """
 
     plane: tuple[int, ...]

@@ -8,7 +8,20 @@ from .regions import Footprint
 
 
 def summed_area_table(image: Tensor) -> Tensor:
-    """table[..., y, x] = image[..., :y, :x].sum(), in float64 because its differences cancel."""
+    """The sums of all rectangles that start in an image's first corner.
+
+    Args:
+        image: (..., H, W).
+
+    Returns:
+        `table[..., y, x] = image[..., :y, :x].sum()`, in float64 because its differences cancel.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.multiscale import summed_area_table
+        >>> summed_area_table(torch.ones(1, 2)).tolist()
+        [[0.0, 0.0, 0.0], [0.0, 1.0, 2.0]]
+    """
     return F.pad(image.double().cumsum(-1).cumsum(-2), (1, 0, 1, 0))
 
 
@@ -18,6 +31,16 @@ class BoxAverage(nn.Module):
     A k x k box is conv2d(table, [[1, -1], [-1, 1]] / k^2, dilation=k), whose cost does not grow
     with k. A disc or ellipse applies the same kernel to each of the boxes that it is cut into.
     Maps (..., H + 1, W + 1) to (..., H - height + 1, W - width + 1).
+
+    Args:
+        footprint: the region's shape, from `RegionSystem.footprints`.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.multiscale import BoxAverage, RegionSystem, summed_area_table
+        >>> layer = BoxAverage(RegionSystem((2, 3), scales=[2]).footprints[0])
+        >>> layer(summed_area_table(torch.arange(6).view(2, 3))).tolist()
+        [[2.0, 3.0]]
     """
 
     kernel: Tensor

@@ -62,6 +62,13 @@ class Observation:
             photons, in which their variance equals their mean.
         floor: (H, W), the least counts that each pixel may expect, or None. It is how a saturated
             pixel is a lower bound.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.multiscale import Observation
+        >>> ones = torch.ones(1, 2, dtype=torch.float64)
+        >>> Observation(7 * ones, exposure=2 * ones, background=ones).expected(3 * ones).tolist()
+        [[7.0, 7.0]]
     """
 
     counts: Tensor

@@ -58,6 +58,11 @@ class RegionSystem:
         scales: sides or diameters, in pixels. Rectangles and ellipses take every pair of them.
             Those that do not fit are dropped.
         shape: "square", "rectangle", "disc" or "ellipse".
+
+    Examples:
+        >>> from poisson_alm.multiscale import RegionSystem
+        >>> RegionSystem((4, 4), scales=[1, 2]).positions.tolist()
+        [[4, 4], [3, 3]]
     """
 
     size: tuple[int, int]

@@ -29,6 +29,20 @@ class StochasticLoss(AugmentedLagrangianLoss):
 
     Outer iteration k draws `sampled_scales + k` scales afresh for every gradient, and sums their
     terms without rescaling, as the paper does. `forward` always has every scale.
+
+    Args:
+        objective: f, which returns a scalar.
+        constraints: the tests of one plane.
+        sampled_scales: how many scales a gradient has in the first outer iteration.
+
+    Examples:
+        >>> import torch, poisson_alm as pa
+        >>> from poisson_alm.multiscale import StochasticLoss
+        >>> counts = torch.full((8, 8), 20.0, dtype=torch.float64)
+        >>> tests = pa.MultiscaleConstraints(counts, quantile=1.6)
+        >>> loss = StochasticLoss(lambda image: image.square().mean(), tests)
+        >>> float(loss(counts, loss.first_multipliers(counts), penalty=1.0))
+        400.0
     """
 
     inequalities: MultiscaleConstraints

@@ -36,9 +36,16 @@ class MultiscaleLoss(nn.Module):
         scales: the regions' sides.
         shape: "square", "rectangle", "disc" or "ellipse".
         quantile: q; calibrated for `alpha` and the images' size if None.
+        alpha: the chance that the true image fails some test.
         reduction: "mean" or "sum" over the images, or "none" for a value for each.
-        detector: `gain`, `offset`, `read_noise`, `excess_noise`, `exposure`, `background` and
+        **detector: `gain`, `offset`, `read_noise`, `excess_noise`, `exposure`, `background` and
             `mask`, as for `denoise`, but never files. The loss estimates none of them.
+
+    Examples:
+        >>> import torch, poisson_alm as pa
+        >>> counts, loss = torch.full((1, 1, 16, 16), 20.0), pa.MultiscaleLoss()
+        >>> float(loss(counts, counts)), bool(loss(2 * counts, counts) > 0)
+        (0.0, True)
     """
 
     reduction, detector = "mean", dict[str, Any]()  # for pickles from earlier releases

@@ -9,7 +9,17 @@ from .splitting import Dual, Metric, SplitObjective, Tilt, quadratic_metric
 
 
 class Distance(SplitObjective):
-    """|u - target|^2. Its minimiser is the projection of the target onto the constraints."""
+    """|u - target|^2. Its minimiser is the projection of the target onto the constraints.
+
+    Args:
+        target: an (H, W) image in photons.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.objectives import Distance
+        >>> float(Distance(torch.ones(2, 2))(torch.full((2, 2), 3.0)))
+        16.0
+    """
 
     target: Tensor
 
@@ -69,7 +79,14 @@ class WeightedDistance(Distance):
 
 
 class L2(Distance):
-    """|u|^2."""
+    """The sum of the squared pixels. Its minimiser is the dimmest image that passes the tests.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.objectives import L2
+        >>> float(L2()(torch.full((2, 2), 3.0)))
+        36.0
+    """
 
     coarsens = True
 

@@ -45,9 +45,18 @@ def _iterate_gradient(iterate: Tensor, theta: float) -> Tensor:
 
 
 class Sobolev(SplitObjective):
-    """sum (1 + |2 pi k|^2)^theta |fft2(u, norm="ortho")|^2 over the integer frequencies k.
+    """The paper's objective: a squared Sobolev norm, for which the image is taken as periodic.
 
-    theta = 0 is |u|^2; a larger theta gives a smoother picture. The image is taken as periodic.
+    It is `sum (1 + |2 pi k|^2)^theta |fft2(u, norm="ortho")|^2` over the integer frequencies k.
+
+    Args:
+        theta: 0 gives the sum of the squared pixels. A larger one gives a smoother picture.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.objectives import Sobolev
+        >>> round(float(Sobolev(theta=0.5)(torch.full((2, 2), 3.0))), 3)
+        36.0
     """
 
     def __init__(self, theta: float = 0.01):

@@ -14,6 +14,12 @@ class TotalVariation(NormObjective):
     """sum |grad u|, with forward differences that are zero across the border.
 
     It keeps edges and makes the rest flat.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.objectives import TotalVariation
+        >>> float(TotalVariation()(torch.tensor([[0.0, 3.0], [0.0, 3.0]])))
+        6.0
     """
 
     coarsens = True

@@ -67,7 +67,14 @@ def inverse_haar(coefficients: Tensor) -> Tensor:
 
 
 class WaveletL1(NormObjective):
-    """The sum of the absolute orthonormal Haar coefficients. It gives a sparse, blocky picture."""
+    """The sum of the absolute orthonormal Haar coefficients. It gives a sparse, blocky picture.
+
+    Examples:
+        >>> import torch
+        >>> from poisson_alm.objectives import WaveletL1
+        >>> round(float(WaveletL1()(torch.full((2, 2), 3.0))), 3)
+        6.0
+    """
 
     def transform(self, image: Tensor) -> Tensor:
         return haar(image)

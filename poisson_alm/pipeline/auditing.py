@@ -32,19 +32,27 @@ _SMALLEST_ALPHA = 1e-12
 
 @dataclass(frozen=True)
 class AuditReport(Generic[Pixels]):
-    """The verdict. For a stack, the first four are NumPy arrays with a value for each plane.
+    """The verdict of `audit`. For a stack, the first four have a value for each plane.
 
     Attributes:
         consistent: no region fails. That does not prove the candidate right.
         violated: how many of all regions fail.
+        quantile: the q of the tests' thresholds.
         guaranteed: whether a true image passes with probability about 1 - alpha.
         regions: the worst failing regions, worst first. None overlaps another of its kind.
         map: in the image's shape, the significance of a failing region over each pixel:
             positive for too bright, negative for too dim, and 0 where nothing fails.
+        notes: the text of each warning.
         passed: one verdict for all planes, which a true stack gets with probability about
             1 - alpha. Its tests allow for the number of planes, so it may hold although some
             plane is not `consistent`. For one plane the two are the same.
         noise_check: as a result's. If it failed, neither verdict means anything.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> report = pa.audit(np.full((16, 16), 50), np.full((16, 16), 45.0), gain=1)
+        >>> report.passed, bool(report.map.min() < 0)
+        (False, True)
     """
 
     consistent: bool | PerPlane
@@ -80,17 +88,29 @@ def audit(
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> AuditReport:
-    """Test a candidate image against the counts, on every region.
-
-    A candidate of an integer dtype may be off by half a unit at each pixel, so that a 0 under a
-    single photon is no finding. The other arguments are those of `denoise`; to audit one of its
-    results, pass the config that made it.
+    """Test whether an image, from any denoiser, agrees with the counts in every region.
 
     Args:
-        candidate: in the counts' shape and units.
+        counts: as for `denoise`.
+        candidate: an image in the counts' shape and units. One of an integer dtype may be off by
+            half a unit at each pixel, so that a 0 under a single photon does not fail.
+        config: as for `denoise`. To audit one of its results, pass the config that made it.
         psf: as for `deconvolve`, if the candidate is a deconvolved image. It is blurred before it
             is tested, and the light from outside the field is fitted in its favour.
         max_regions: how many failing regions to list.
+        progress: as for `denoise`.
+        **settings: as for `denoise`.
+
+    Returns:
+        The verdict, the worst failing regions and a map of them.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> counts = np.random.default_rng(0).poisson(5, (32, 32))
+        >>> pa.audit(counts, np.full((32, 32), 5.0)).passed
+        True
+        >>> pa.audit(counts, np.full((32, 32), 5.9)).regions[0].kind
+        'too bright'
     """
     source = PlaneSource.of_array(counts, config, settings)
     if psf is not None or source.config.psf.is_given:

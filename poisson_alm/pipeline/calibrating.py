@@ -30,17 +30,35 @@ _NO_DARK = (
 
 @dataclass(frozen=True)
 class Calibration:
-    """One channel's model: variance = excess_noise^2 * gain * (level - offset) + read_noise^2.
+    """One channel's noise model, from `calibrate`.
+
+    The variance at a level is `excess_noise^2 * gain * (level - offset) + read_noise^2`.
 
     Attributes:
-        gain, offset, read_noise: in stored units; of a map, a typical value. Counts have 1, 0, 0.
-        gain_error, variance_error: the relative errors of the fitted gain, and of the variance at
-            a typical level. Each is about one standard deviation.
-        noise_check: whether the frames agree with this model.
-        levels, variances: the photon transfer curve: the mean and a pixel's variance in blocks of
-            16 x 16 pixels. Fine detail lifts a point, unless there are frames to subtract.
-        pixel_share: of the model's variance, what one pixel shows; below 1 if neighbours share it.
-        offset_map, read_noise_map, hot_pixels: (H, W) each, if there were dark frames.
+        gain: stored units (ADU) per photon. Photon counts have 1.
+        offset: the stored value without light; of a map, a typical value.
+        read_noise: its standard deviation in stored units; of a map, a typical value.
+        excess_noise: as it was given, or 1.
+        gain_error: the gain's relative error, as about one standard deviation.
+        variance_error: likewise, of the variance at a typical level.
+        noise_check: whether the frames agree with this model: "passed", "failed" or "unknown".
+        pixel_share: the share of the model's variance that one pixel shows. It is below 1 if
+            neighbouring pixels share their noise.
+        levels: the photon transfer curve's means, in blocks of 16 x 16 pixels.
+        variances: a pixel's variance in those blocks. Fine detail lifts a point, unless there are
+            frames to subtract.
+        offset_map: (H, W), if there were dark frames.
+        read_noise_map: likewise.
+        hot_pixels: likewise; true at each hot pixel.
+        notes: the text of each warning.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> light = np.linspace(2, 200, 96) * np.ones((4, 96, 1))
+        >>> frames = 4 * np.random.default_rng(0).poisson(light)
+        >>> camera = pa.calibrate(frames, offset=0)
+        >>> pa.denoise(frames[0], "fast", **camera.settings).gain == camera.gain
+        True
     """
 
     gain: float
@@ -73,15 +91,28 @@ class Calibration:
 def calibrate(
     frames: Any, config: ConfigLike = "default", *, dark: Any = None, **settings: Unpack[Settings]
 ) -> Calibration:
-    """Fit the noise model of one channel. Settings that are given are kept, and the rest estimated.
+    """Fit a camera's gain, offset and read noise to its frames.
 
     Args:
-        frames: (..., H, W) of any scene with both dark and bright parts. Frames that follow each
-            other give a better fit than one.
+        frames: (..., H, W) of one channel, showing any scene with both dark and bright parts.
+            Frames that follow each other give a better fit than one.
+        config: as for `denoise`.
         dark: frames that were taken in the same way with no light; ten or more are best.
+        **settings: as for `denoise`. Those that are given are kept, and the rest are estimated.
+
+    Returns:
+        The noise model, with its uncertainty and the photon transfer curve.
 
     Raises:
-        ConfigError, InputError: naming the cause.
+        ConfigError: a setting is unknown or out of range.
+        InputError: the frames cannot be used; the message names the cause.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> light = np.linspace(2, 200, 96) * np.ones((4, 96, 1))
+        >>> frames = 4 * np.random.default_rng(0).poisson(light)
+        >>> round(pa.calibrate(frames, offset=0).gain)
+        4
     """
     source, notes = PlaneSource.of_array(frames, config, settings), Notes()
     if (count := len(channels_of(source))) > 1:

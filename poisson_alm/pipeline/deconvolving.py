@@ -53,14 +53,24 @@ def deconvolve(
             as `{"na": 1.4, "wavelength": 520, "immersion": "oil", "pixel_size": 0.065}`. None
             leaves it to the config.
         config: "default", "best", "smooth" for the least total variation, or a config on those.
-        progress, settings: as for `denoise`.
+        progress: as for `denoise`.
+        **settings: as for `denoise`.
 
     Returns:
         A `Result`, whose `psf` is the kernel that was used. If no image that passes was found, its
         status is "infeasible", its image is the estimate as it was, and a note names the region.
 
     Raises:
-        ConfigError, InputError: naming the cause.
+        ConfigError: a setting is unknown or out of range.
+        InputError: the values or the PSF cannot be used; the message names the cause.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> y, x = np.mgrid[-16:16, -16:16]
+        >>> star = 2 + 200 * 0.5 ** ((y * y + x * x) / 4)  # four pixels wide at half maximum
+        >>> counts = np.random.default_rng(0).poisson(star)
+        >>> bool(pa.deconvolve(counts, psf=4.0).image.max() > 3 * counts.max())
+        True
     """
     source = PlaneSource.of_array(counts, config, settings, links=True).with_psf(psf)
     task = Deconvolver(source.config, source.layout.home)

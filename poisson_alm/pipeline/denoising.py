@@ -44,34 +44,57 @@ def denoise(
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> Result:
-    """Denoise photon counts or a camera's values, of shape (..., H, W).
+    """Denoise photon counts or a camera's values, and test the result against them.
 
-    The expected photons are `exposure * image + background`, and the stored values are
-    `gain * photons + offset` plus read noise. Each of these settings, and the mask, is a number, an
-    array or a file that broadcasts to the counts.
+    The expected photons are `exposure * image + background`. The stored values are
+    `gain * photons + offset`, plus read noise.
 
     Args:
-        counts: a NumPy array, a tensor or an `Image`, never normalised. NaN marks a missing pixel.
-        config: a preset's name, a YAML file, a nested dict or a `Config`.
-        objective: a convex module from an (H, W) tensor to a number, in place of the config's.
+        counts: a NumPy array, a tensor or an `Image` of shape (..., H, W), with the values as the
+            detector stored them. NaN marks a missing pixel.
+        config: a preset's name such as "fast" or "best", a YAML file, a nested dict or a `Config`.
+        objective: a convex function of an (H, W) tensor. The result is then the image that
+            minimises it among all that pass the tests, and no network is used.
         callbacks: each is called with the trainer's state after every outer iteration.
-        checkpoint: a file to resume from and to write; a stack gets one for each plane.
-        error: also give each pixel's standard error, as `Result.error`. It is a network's estimate,
-            and no part of the certificate.
+        checkpoint: a file to resume from and to write. A stack gets one for each plane.
+        error: also estimate each pixel's standard error, as `Result.error`. That is a network's
+            estimate, and no part of the certificate.
         progress: called often with the planes done, as a float, and their total. An exception that
             it raises cancels the run.
-        gain, offset, read_noise: in stored units. Those that are left out are estimated.
-        excess_noise, hot_pixels, stripes, saturation: the `detector` keys of these names.
-        exposure: zero marks a missing pixel.
-        background: in photons.
-        mask: true or non-zero marks a missing pixel.
-        along: the index of an axis whose planes help each other: depth, time or wavelength. If it
-            is one of the last two, the planes are the two axes that remain. An array's planes are
-            not linked without it. An `Image` is linked as a file is, and takes a letter too.
-        device: where the network runs: "auto" or a torch device. By default, where the counts are.
+        **settings: the keywords below, which every function takes.
+
+    Keyword Args:
+        gain (number, array or file): stored units (ADU) per photon. If it is left out, the values
+            are taken for counts unless their noise is plainly a camera's; it is then estimated.
+        offset (number, array or file): the stored value without light.
+        read_noise (number, array or file): its standard deviation, in stored units.
+        excess_noise (float): 1.41 for an EMCCD, and 1.1 to 1.3 for a photomultiplier.
+        hot_pixels (str): "remove" fills in hot pixels and cosmic rays.
+        stripes (str): "rows" or "columns" removes an offset that each line shares.
+        saturation (float): the level at which the values are clipped.
+        exposure (number, array or file): an exposure map or flat field. The result is per unit of
+            it, and zero marks a missing pixel.
+        background (number, array or file): expected photons that are no part of the image.
+        mask (array or file): true or non-zero at the pixels to leave out.
+        along (int or str): the axis whose planes help each other: depth, time or wavelength. An
+            array's planes are denoised one by one without it. An `Image` is linked as its file
+            would be, and takes a letter too.
+        device (str): where the network runs: "auto" or a torch device. By default, where the counts
+            are.
+
+    Returns:
+        The image in the input's shape, units and kind of array, with the verdict of the tests.
 
     Raises:
-        ConfigError, InputError: naming the cause.
+        ConfigError: a setting is unknown or out of range.
+        InputError: the values cannot be used; the message names the cause.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> counts = np.random.default_rng(0).poisson(5, (32, 32))
+        >>> result = pa.denoise(counts)
+        >>> result.violated, bool(result.image.std() < counts.std() / 4)
+        (0, True)
     """
     source = PlaneSource.of_array(counts, config, settings, links=True)
     path = None if checkpoint is None else Path(checkpoint)
@@ -92,18 +115,32 @@ def repair(
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> Result:
-    """The image nearest to the candidate, in squared error, that the counts do not contradict.
+    """Change another denoiser's image as little as possible, until it agrees with the counts.
 
     A candidate that passes every test, those on any padding too, comes back unchanged but for
-    rounding to the result's dtype. If the truth passes the tests, the projection is no farther
-    from it than the candidate. The other arguments are those of `denoise`.
+    rounding to the result's dtype. If the truth passes the tests, the result is no farther from it
+    than the candidate, in squared error.
 
     Args:
+        counts: as for `denoise`.
         candidate: an image in the counts' shape and units, or a callable that makes one from
             them. An `nn.Module` gets a (B, C, H, W) tensor, with C = 1 unless the counts have
             four axes; another callable gets a floating-point copy of the counts.
-        weighted: divide each pixel's squared error by its noise variance, both in "nearest" and
-            in "no farther". A bright source's correction then stays off the sky around it.
+        config: as for `denoise`. Its objective is not used.
+        weighted: divide each pixel's squared error by its noise variance. A bright source's
+            correction then stays off the sky around it.
+        progress: as for `denoise`.
+        **settings: as for `denoise`.
+
+    Returns:
+        The repaired image, with the verdict of the tests.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> counts, smooth = np.full((16, 16), 5), np.full((16, 16), 5.0)
+        >>> counts[8, 8] = 100  # a star that the candidate has lost
+        >>> bool(pa.repair(counts, smooth, gain=1).image[8, 8] > 50)
+        True
     """
     source = PlaneSource.of_array(counts, config, settings)
     if callable(candidate):
@@ -186,8 +223,8 @@ class Denoiser:
         reading.notes.extend(outcome.notes)
         status, violated = outcome.status, outcome.violated
         if status is not Status.CONVERGED and not (status is Status.INFEASIBLE and outcome.notes):
-            gap = "" if outcome.gap is None else f" and a gap of {outcome.gap:.2g}"
-            text = f"{status}; the result has {violated:,} violated regions{gap}"
+            gap = "" if outcome.gap is None else f" (duality gap {outcome.gap:.2g})"
+            text = f"{status}; {violated:,} regions disagree with the data{gap}"
             reading.notes.add(Topic.STATUS, text)
         return Result(
             image=reading.stored(problem.unpadded(outcome.image)),

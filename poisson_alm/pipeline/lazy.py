@@ -21,10 +21,24 @@ from .source import PlaneSource
 
 
 def denoise_lazy(counts: Any, config: ConfigLike = "default", **settings: Unpack[Settings]) -> Any:
-    """`denoise(counts, ...).image` for a Dask array (..., H, W), computed only when asked for.
+    """Denoise a Dask array. Nothing is computed until the result is asked for.
 
-    Chunks are merged along H and W, because the tests span the whole plane, and cut into
-    overlapping pieces on the axis `along`. The maps may be Dask arrays too.
+    Chunks are merged along H and W, because the tests span the whole plane. On the axis `along`
+    they are cut into overlapping pieces.
+
+    Args:
+        counts: a Dask array of shape (..., H, W).
+        config: as for `denoise`.
+        **settings: as for `denoise`. The maps may be Dask arrays too.
+
+    Returns:
+        A Dask array with the values of `denoise(counts, ...).image`.
+
+    Examples:
+        >>> import dask.array as da, poisson_alm as pa
+        >>> frames = da.random.default_rng(0).poisson(5, (9, 32, 32), chunks=(1, 32, 32))
+        >>> pa.denoise_lazy(frames)[4].compute().shape
+        (32, 32)
     """
     source = _lazy_source(counts, config, settings)
     return _lazily(source, Denoiser(source.config))
@@ -33,7 +47,23 @@ def denoise_lazy(counts: Any, config: ConfigLike = "default", **settings: Unpack
 def deconvolve_lazy(
     counts: Any, psf: Any = None, config: ConfigLike = "default", **settings: Unpack[Settings]
 ) -> Any:
-    """`deconvolve(counts, psf, ...).image` for a Dask array, in the manner of `denoise_lazy`."""
+    """Deconvolve a Dask array, in the manner of `denoise_lazy`.
+
+    Args:
+        counts: a Dask array of shape (..., H, W).
+        psf: as for `deconvolve`.
+        config: as for `deconvolve`.
+        **settings: as for `denoise_lazy`.
+
+    Returns:
+        A Dask array with the values of `deconvolve(counts, psf, ...).image`.
+
+    Examples:
+        >>> import dask.array as da, poisson_alm as pa
+        >>> frames = da.random.default_rng(0).poisson(5, (9, 32, 32), chunks=(1, 32, 32))
+        >>> pa.deconvolve_lazy(frames, 2.5)[4].compute().shape
+        (32, 32)
+    """
     from .deconvolving import Deconvolver
 
     source = _lazy_source(counts, config, settings).with_psf(psf)

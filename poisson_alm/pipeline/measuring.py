@@ -37,22 +37,37 @@ def measure(
     progress: Progress | None = None,
     **settings: Unpack[Settings],
 ) -> Measurement:
-    """List the features that the counts prove, or the flux in each label.
+    """List the features that the counts prove, or give the flux in each label.
 
     A feature is a square that is brighter than its surroundings. With probability 1 - alpha, no
     feature in any plane is false and every interval holds. A label's interval is exact at
-    1 - alpha, if the label was not drawn on these counts. alpha is `constraints.alpha`; the
-    other arguments are those of `denoise`.
+    1 - alpha, if the label was not drawn on these counts. alpha is `constraints.alpha`, 0.1 by
+    default.
 
     Args:
+        counts: as for `denoise`. Never give a denoised image.
+        config: as for `denoise`.
         labels: whole numbers, with 0 for no label. One (H, W) image serves every plane; a stack
             must broadcast to the counts.
         simultaneous: widen the labels' intervals so that they hold for all labels and planes at
             once. Those of features always do.
         max_size: leave out the features whose square is wider than this many pixels.
+        progress: as for `denoise`.
+        **settings: as for `denoise`.
+
+    Returns:
+        A row for each feature, or for each label in each plane.
 
     Raises:
-        ConfigError, InputError: naming the cause.
+        ConfigError: a setting is unknown or out of range.
+        InputError: the values or the labels cannot be used; the message names the cause.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> counts = np.random.default_rng(0).poisson(1, (32, 32))
+        >>> counts[10, 20] += 40
+        >>> [(round(row.y), round(row.x)) for row in pa.measure(counts).rows]
+        [(10, 20)]
     """
     source = PlaneSource.of_array(counts, config, settings)
     if labels is not None:

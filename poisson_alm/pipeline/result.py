@@ -31,27 +31,36 @@ _PER_PLANE = {
 
 @dataclass(frozen=True)
 class Result(Generic[Pixels]):
-    """A denoised image and its certificate.
+    """A denoised image, and its certificate: the verdict of the tests against the counts.
 
     For one (H, W) image the figures are plain values. For (..., H, W) each is a NumPy array of
     shape (...), with NaN for a missing gap.
 
     Attributes:
         image: in the input's shape and units; NaN at missing pixels.
-        converged: feasible and within the gap tolerance. For NAdam, V within its tolerance.
-        status: why the run stopped; `str(status)` says what to try.
-        objective: of the padded image, in photons.
-        gap: (objective - a proven lower bound) / objective, or None where there is no bound.
-        violated: how many of all regions `image` fails.
-        quantile: the q of the tests.
+        converged: whether it passes every test, and the solver reached its tolerance.
+        status: why the solver stopped; `str(status)` says what to try.
+        objective: what the solver minimised, for the padded image in photons.
+        gap: how far that may be above its least possible value, as a share of it: the duality
+            gap. It is None where there is no bound.
+        violated: the number of regions in which `image` disagrees with the counts.
+        quantile: the q of the tests' thresholds.
         guaranteed: whether the truth passes these tests with probability about 1 - alpha.
-        gain, offset, read_noise: the detector, as given or as estimated; of a map, its mean.
-        history: one dict for each outer iteration.
+        gain: as given or as estimated; of a map, its mean.
+        offset: likewise.
+        read_noise: likewise.
+        history: one dict for each outer iteration of the solver.
         notes: the text of each warning.
-        noise_check: whether the data agree with that detector: "passed", "failed" or "unknown". A
-            stack has one, the worst of its planes'. If it failed, the certificate means nothing.
+        noise_check: whether the data agree with that noise model: "passed", "failed" or "unknown".
+            A stack has one, the worst of its planes'. If it failed, the certificate means nothing.
         error: each pixel's standard error in the image's units, if `denoise` was asked for it.
         psf: the kernel that `deconvolve` used, or one for each channel.
+
+    Examples:
+        >>> import numpy as np, poisson_alm as pa
+        >>> result = pa.denoise(np.random.default_rng(0).poisson(5, (2, 32, 32)))
+        >>> result.image.shape, result.violated.tolist()
+        ((2, 32, 32), [0, 0])
     """
 
     image: Pixels = field(repr=False)

@@ -1,2 +1,2 @@
-# As the default, with the network averaged over eight turns and blended with the non-local estimate.
+# As the default, with the network averaged over eight mirrored copies and blended with the non-local estimate.
 objective: {kind: learned, thorough: true}

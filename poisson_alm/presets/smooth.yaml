@@ -1,2 +1,2 @@
-# The least total variation that the photons allow.
+# The image of least total variation that is consistent with the data.
 objective: {kind: tv}

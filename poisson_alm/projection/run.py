@@ -6,6 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._kernels import lending_threads
+from ..alm import Status
 from ..objectives import Distance
 from ..objectives.splitting import SplitObjective
 from .attempt import Attempt, Outcome
@@ -15,20 +16,19 @@ from .problem import Problem
 from .working_set import run_working_set
 
 _SOLVERS = {"working_set": run_working_set, "nadam": run_nadam}
+_FIGURES = ("objective", "error", "violation", "penalty", "working_set", "lower_bound")
 
 
 def _passing_target(attempt: Attempt) -> Tensor | None:
-    """A candidate that passes every test, but that its solver would move.
+    """An estimate or candidate that passes every test, and so is its own projection.
 
-    It may dip below zero where a background or read noise leaves room, and NAdam would only
-    come near it.
+    A candidate may dip below zero where a background or read noise leaves room.
     """
-    objective = attempt.objective
-    if type(attempt.problem.objective) is not Distance or not isinstance(objective, Distance):
+    objective, problem = attempt.objective, attempt.problem
+    projects = problem.projects_estimate or type(problem.objective) is Distance
+    if not projects or not isinstance(objective, Distance) or objective.target.ndim != 2:
         return None
-    target = objective.target
-    moved = target.ndim == 2 and (attempt.solver.kind == "nadam" or bool((target < 0).any()))
-    return target if moved and attempt.feasible.passes(target) else None
+    return objective.target if attempt.feasible.passes(objective.target) else None
 
 
 def solve(problem: Problem) -> Outcome:
@@ -49,6 +49,15 @@ def solve(problem: Problem) -> Outcome:
 def _run(attempt: Attempt) -> Outcome:
     feasible, solver = attempt.feasible, attempt.solver
     if (target := _passing_target(attempt)) is not None:
+        if not (attempt.callbacks or attempt.checkpoint):  # nobody follows the trainer
+            return Outcome(
+                image=target,
+                status=Status.CONVERGED,
+                objective=0.0,
+                gap=0.0,
+                violated=0,
+                history=[{"iteration": 1, **dict.fromkeys(_FIGURES, 0.0)}],
+            )
         lowered = replace(feasible, floor=target.clamp(max=0))
         return run_working_set(replace(attempt.on_working_set(), feasible=lowered))
     if may_be_feasible(attempt):

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..estimates.learned.inference import run_network
 from ..estimates.learned.models import save_model
 from ..estimates.learned.network import Network
 from ..estimates.learned.signal import Signal
-from ..estimates.learned.tiles import run_network
 from .loop import Schedule, Training
 from .losses import held_out_weights, thinned_loss
 from .thinning import Clip, Thinned, noise_scale
@@ -37,8 +37,15 @@ class TrainingReport:
         gain: how far the squared error fell, by the held-out photons, as a share of the noisy
             images' own. It is the best of a dozen looks, so it flatters a little.
         uncertainty: the standard error of `gain`. New weights need a gain of 2.5 times that.
-        steps, minutes: how long it trained.
+        steps: how many steps it took.
+        minutes: how long it trained.
         notes: the text of each warning.
+
+    Examples:
+        >>> import poisson_alm as pa
+        >>> report = pa.TrainingReport(True, gain=0.02, uncertainty=0.003, steps=900, minutes=5)
+        >>> f"{report.gain:.1%} less error" if report.adapted else "unchanged"
+        '2.0% less error'
     """
 
     adapted: bool

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import fftconvolve
 from torch import Tensor
 
-from ..estimates.deblurring.network import Blurred
+from ..estimates.deblurring.network import ROUNDS, Blurred
 from ..estimates.learned.network import Network
 from ..estimates.learned.signal import Signal
 from . import scenes, volumes
@@ -21,7 +21,8 @@ _STACKS = ((8, 40), (12, 32), (12, 32), (16, 32), (24, 24))
 _STACK_RADII = ((3, 6), (5, 6), (6, 8), (8, 8), (10, 14))
 # Ranges of the mean count, and how often each is drawn.
 _LEVELS = {(0.005, 0.1): 0.06, (0.1, 2): 0.22, (2, 200): 0.44, (200, 2e4): 0.25, (2e4, 5e5): 0.03}
-_ROUNDS = (1, 1, 1, 1, 2, 2, 2, 3, 4)  # later rounds see much the same, and so teach less
+_ROUNDS = (1, 1, 1, 2, 3)  # later rounds teach less, but on stars, which get all
+_STARRY = (0.33, 0.14)  # the share of the batches, of planes and of stacks
 _CANVAS = 128
 
 
@@ -34,7 +35,7 @@ def _points(random: Generator, shape: Shape, level: float) -> np.ndarray:
     flux = faintest * log_uniform(random, 3, 1e3) ** (random.random(count) ** random.uniform(1, 3))
     where, kind = random.uniform(0, np.subtract(shape, 1), (count, 3)), random.random()
     image = scenes.points(shape, np.rint(where) if kind < 0.45 else where, flux.clip(max=5e6))
-    return image if kind < 0.65 else gaussian_filter(image, log_uniform(random, 0.35, 1.4))
+    return image if kind < 0.6 else gaussian_filter(image, log_uniform(random, 0.35, 1.4))
 
 
 def _covering(image: np.ndarray, shape: Shape) -> np.ndarray:
@@ -55,11 +56,11 @@ class BlurredSimulation(Simulation):
             depth, side, deep, wide = 1, random.choice(_SIDES), 0, random.choice(_RADII)
         whole = (depth + 2 * deep, side + 2 * wide, side + 2 * wide)
         field = (slice(deep, deep + depth), *[slice(wide, wide + side)] * 2)
-        samples, psfs = [], []
+        samples, psfs, starry = [], [], random.random() < _STARRY[int(depth > 1)]
         for _ in range(max(1, round(self.pixels / depth / side**2))):
             ranges = list(_LEVELS)
             level = log_uniform(random, *ranges[random.choice(len(ranges), p=[*_LEVELS.values()])])
-            truth = self._sharp(random, number, whole, level)
+            truth = self._sharp(random, number, whole, level, starry)
             if deep and random.random() < 0.3:  # the stack holds the whole specimen
                 truth[:deep] = truth[-deep:] = truth.min()
             psf, given = psf_pair(random, (2 * deep + 1, 2 * wide + 1, 2 * wide + 1))
@@ -69,18 +70,19 @@ class BlurredSimulation(Simulation):
         *parts, truths = torch.from_numpy(np.array(samples, np.float32)).unbind(1)
         with torch.no_grad():
             denoised = self.denoiser(signal := Signal(*parts))
-        rounds = int(random.choice(_ROUNDS))
+        rounds = ROUNDS if starry else int(random.choice(_ROUNDS))
         return Blurred(signal, torch.from_numpy(np.array(psfs)), denoised, rounds), truths
 
-    def _sharp(self, random: Generator, number: int, shape: Shape, level: float) -> np.ndarray:
+    def _sharp(
+        self, random: Generator, number: int, shape: Shape, level: float, starry: bool
+    ) -> np.ndarray:
         kind, planar = random.random(), shape[0] == 1
-        starry = kind < (0.27 if planar else 0.14)
         if starry and random.random() < 0.5:
             level = min(level, 2 * level**0.6)  # the stars bring the light
-        if kind < (0.11 if planar else 0.07):
+        if starry and kind < 0.45:
             image = scenes.sky(random, shape) * (1 if random.random() < 0.85 else 0.01)
-            starry = random.random() < 0.75
-        elif planar and kind < 0.21:
+            starry = random.random() < 0.8
+        elif planar and starry and kind < 0.8:
             image = scenes.clouds(random, shape[1:])[None]
             image /= image.mean()
         else:

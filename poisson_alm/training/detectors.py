@@ -129,6 +129,8 @@ def light(
         elif count > 1 and change < 0.5:
             step = random.normal(size=2) * log_uniform(random, 0.05, 3)
             frames[1] = ndimage.shift(frames[0], step, order=1, mode="reflect")
+        if count > 1 and random.random() < 0.1:  # only a second frame tells this from noise
+            frames *= np.exp(log_uniform(random, 0.03, 0.6) * random.standard_normal(shape[1:]))
         if count > 1 and random.random() < 0.25:
             frames[1] *= np.exp(0.2 * random.normal())
     return (frames / max(frames.mean(), 1e-9)).astype(np.float64).clip(0, 1e4)
@@ -143,8 +145,8 @@ def _with_hot_pixels(random: Generator, mean: np.ndarray) -> np.ndarray:
 
 def counter(random: Generator, scene: np.ndarray) -> Recording:
     """Photon counts. Dead time leaves some counters with a little less noise than Poisson's."""
-    ranges = ((0.002, 0.1), (0.1, 300), (300, 3e4))
-    level = log_uniform(random, *ranges[random.choice(3, p=(0.12, 0.72, 0.16))])
+    ranges = ((0.002, 0.1), (0.1, 300), (300, 3e4), (3e4, 1e10))
+    level = log_uniform(random, *ranges[random.choice(4, p=(0.12, 0.68, 0.15, 0.05))])
     mean = _with_hot_pixels(random, level * scene)
     values = random.poisson(mean)
     if random.random() < 0.1:
@@ -212,7 +214,7 @@ def _readout(random: Generator, shape: scenes.Shape, deviation: float) -> np.nda
 def camera(random: Generator, scene: np.ndarray) -> Recording:
     """A CCD, an sCMOS, an EMCCD or a photomultiplier, with what is often done to its values."""
     excess = random.choice([0, 1, random.uniform(0.1, 0.8)], p=(0.5, 0.22, 0.28))  # F^2 - 1
-    level = log_uniform(random, *((0.02, 100) if excess else (0.1, 5e3)))
+    level = log_uniform(random, *((0.02, 100) if excess else (0.1, 3e4)))
     read = log_uniform(random, *((0.01, 0.8) if excess else (0.2, 10))) * (random.random() < 0.85)
     photons = _with_hot_pixels(random, level * scene * (not read or random.random() > 0.02))
     electrons = random.poisson(photons).astype(np.float64)
@@ -258,6 +260,34 @@ def camera(random: Generator, scene: np.ndarray) -> Recording:
     )
 
 
+def compressing(random: Generator, scene: np.ndarray) -> Recording:
+    """A photomultiplier whose amplifier flattens tall pulses. No line is its exact variance."""
+    level, excess = log_uniform(random, 0.1, 10), random.uniform(0.1, 1)
+    photons, read = level * scene, log_uniform(random, 0.005, 0.1)
+    knee = log_uniform(random, 1, 4) * (np.quantile(photons, 0.9) + 1)
+    kernels = _spreading(random) if random.random() < 0.5 else [np.ones(1)] * 2
+
+    def signal_of(mean: np.ndarray) -> np.ndarray:
+        pulses = _spread(random.gamma(random.poisson(mean) / excess, excess), kernels)
+        return np.asarray(knee * np.tanh(pulses / knee))
+
+    levels = np.linspace(0, photons.max() ** 0.5, 8) ** 2
+    drawn = signal_of(levels[:, None, None] * np.ones((48, 48)))
+    kept, seen = np.prod([k @ k for k in kernels]), _spread(photons, kernels)
+    mean, variance = (np.interp(seen, levels, f(drawn, (1, 2))) for f in (np.mean, np.var))
+    gain, offset = log_uniform(random, 20, 2000), random.choice([0, log_uniform(random, 10, 2e3)])
+    values = gain * (signal_of(photons) + read * random.standard_normal(scene.shape)) + offset
+    return Recording(
+        values.round(),
+        gain * mean + offset,
+        gain**2 * (variance / kept + read**2),
+        gain * (variance.mean() / kept + 1e-9) / (mean.mean() + 1e-9),
+        offset,
+        gain * read,
+        kept,
+    )
+
+
 def processed(random: Generator, scene: np.ndarray) -> Recording:
     """Values that no line describes: a picture with no noise left, or one under a tone curve."""
     if random.random() < 0.55:
@@ -280,4 +310,4 @@ def processed(random: Generator, scene: np.ndarray) -> Recording:
 
 
 # How often each is drawn.
-DETECTORS = {counter: 0.33, double_hits: 0.025, camera: 0.605, processed: 0.04}
+DETECTORS = {counter: 0.33, double_hits: 0.025, camera: 0.575, compressing: 0.03, processed: 0.04}

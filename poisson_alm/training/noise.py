@@ -15,9 +15,9 @@ from .pictures import Pictures
 # An image's side, and how often it is drawn. A batch holds images of one size.
 SIDES = {32: 0.08, 48: 0.14, 64: 0.2, 96: 0.22, 128: 0.2, 192: 0.11, 256: 0.05}
 _MISMATCH_QUANTILE = 0.95
-# An offset below the true one makes flat areas a little rougher. One above it is harmless, until it
-# clips the darkest parts.
-_READ_QUANTILE, _DARKEST = 0.6, 0.01
+# An offset below the true one makes flat areas rougher. One above it is harmless, until it clips
+# the darkest parts. So the network aims for the highest that the data allow.
+_READ_QUANTILE, _DARKEST = 0.85, 0.01
 
 
 class Examples(NamedTuple):

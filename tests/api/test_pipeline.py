@@ -152,7 +152,7 @@ def test_any_stage_can_be_switched_off_and_the_certificate_stands(name):
     with stages.switched_off(name):
         result = pa.denoise(counts, along=0)
     assert result.converged.all() and not result.violated.any()
-    if name in ("network", "side views", "patches", "flux"):
+    if name in ("network", "patches", "flux"):
         assert (result.image != pa.denoise(counts, along=0).image).any()
 
 

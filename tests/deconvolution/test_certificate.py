@@ -5,6 +5,7 @@ import reference
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 from scipy.signal import convolve
 
 import poisson_alm as pa
@@ -122,6 +123,21 @@ def test_a_hot_pixel_is_infeasible_and_is_named():
     assert np.median(result.image) == pytest.approx(3, rel=0.25)
     mended = pa.deconvolve(counts, 4.0, gain=1, hot_pixels="remove")
     assert mended.converged and np.abs(mended.image - clean.image).max() < 0.5
+
+
+def test_a_bright_volume_passes():
+    z, y, x = np.mgrid[-3:4, -4:5, -4:5]
+    psf = np.exp(-(z * z + y * y + x * x) / 4)
+    field = gaussian_filter(np.random.default_rng(0).normal(size=(16, 40, 40)), 1)
+    counts = reference.draw(convolve(1e4 * np.exp(5 * field), psf / psf.sum(), "valid"))
+    assert not pa.deconvolve(counts, psf, gain=1).violated.any()
+
+
+def test_a_hopeless_search_is_not_begun(monkeypatch):
+    monkeypatch.setattr("poisson_alm.deconvolution.projection._MANY_ROWS", 100)
+    counts = reference.draw(1e4 * np.random.default_rng(0).random((40, 40)))
+    found = projected(counts, np.full((44, 44), 5e3))
+    assert found.failed and not found.history and (found.scene == 5e3).all()
 
 
 def test_too_much_background_is_infeasible_and_is_named():

@@ -69,7 +69,7 @@ def test_a_folders_record_has_each_files_check(tmp_path):
     (raw := tmp_path / "raw").mkdir()
     np.save(raw / "a.npy", FRAME), np.save(raw / "b.npy", EMCCD)
     outcome = run("denoise", raw, tmp_path / "out", "--gain", 4, *FLAGS)
-    assert "1 of all are not certified" in outcome.output.splitlines()[-1]
+    assert "For 1, the result is not certified" in outcome.output.splitlines()[-1]
     entries = json.loads((tmp_path / "out/poisson_alm_run.json").read_text())["images"]
     rows = csv.DictReader((tmp_path / "out/poisson_alm_run.csv").read_text().splitlines())
     for listed in (entries, rows):

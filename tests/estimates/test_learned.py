@@ -7,8 +7,9 @@ from scipy import ndimage
 import poisson_alm as pa
 from poisson_alm import samples
 from poisson_alm.config import SHIPPED_MODEL
-from poisson_alm.estimates.learned import models, network, tiles
+from poisson_alm.estimates.learned import inference, models, network
 from poisson_alm.estimates.learned.signal import Signal
+from poisson_alm.estimates.learned.spots import with_judged_spots
 from poisson_alm.pipeline import layout
 
 PRESETS = ("default", "best", "untrained")
@@ -35,15 +36,30 @@ def test_best_is_better_than_either_of_its_parts():
     assert best < untrained and best < 1.02 * default
 
 
-def test_beyond_its_training_it_goes_over_to_the_counts():
-    counts = reference.draw(1e9 * (1 + samples.cells(32))).astype(float)
-    assert np.abs(pa.denoise(counts).image - counts).max() < 0.01 * 1e9**0.5
+@pytest.mark.parametrize("peak", [1e7, 1e9, 1e12])
+def test_beyond_its_training_it_is_about_as_good_as_the_counts_or_better(peak):
+    counts = reference.draw(truth := peak * (1 + samples.cells(32))).astype(float)
+    assert error(pa.denoise(counts, gain=1).image, truth) < 1.2 * error(counts, truth)
 
 
 @pytest.mark.parametrize("level", [0.005, 0.05, 1])
 def test_an_empty_field_gets_no_spots(level):
     image = pa.denoise(reference.draw(np.full((192, 192), level))).image
     assert image.max() < 3 * level
+
+
+def test_a_chance_clump_is_a_source_only_among_other_sources():
+    """These spots are about 4.4 sigma. One empty field in ten has such a clump by chance."""
+    r2 = np.sum((np.indices((240, 240)) % 40 - 20) ** 2, axis=0)
+    photons = torch.tensor(0.2 + 14 * np.exp(-r2 / 4.5) / (4.5 * np.pi)).float()[None, None]
+    alone = torch.full_like(photons, 0.2)
+    alone[..., 80:120, 80:120] = photons[..., 80:120, 80:120]
+    kept = []
+    for counts in (alone, photons):
+        signal = Signal(counts, torch.ones_like(counts), torch.zeros_like(counts))
+        image = with_judged_spots(signal, 0.2 + 0.3 * (counts - 0.2))
+        kept.append(float((image - 0.2)[..., 80:120, 80:120].sum()) / 14)
+    assert kept == pytest.approx([0.3, 1], abs=0.05)
 
 
 @pytest.mark.parametrize(("level", "flux"), [(0.03, 9), (1, 31)])
@@ -94,7 +110,7 @@ def test_exposure_background_and_holes_are_seen_through():
 def test_tiles_leave_no_seams(monkeypatch):
     counts = reference.draw(truth := 5 + 20 * samples.cells(200))
     whole = pa.denoise(counts).image
-    monkeypatch.setattr(tiles, "_PLANE_TILES", (160, 96))
+    monkeypatch.setattr(inference, "_PLANE_TILES", ((1, 0), (160, 96), (160, 96)))
     assert np.abs(pa.denoise(counts).image - whole).max() < 0.3 * truth.min() ** 0.5
 
 

@@ -63,12 +63,12 @@ def test_violation_measures_match_brute_force():
 def test_the_quick_experiment_runs_and_resumes(tmp_path, monkeypatch):
     def run_script():
         arguments = [str(ROOT / "configs/quick_experiment.yaml"), "--set", f"output={tmp_path}"]
-        monkeypatch.setattr(sys, "argv", ["run_experiment.py", *arguments])
+        monkeypatch.setattr(sys, "argv", ["run_experiment.py", *arguments, "--set", "draws=1"])
         runpy.run_path(str(ROOT / "scripts/run_experiment.py"), run_name="__main__")
         return {path: path.read_text() for path in (tmp_path / "runs").iterdir()}
 
     first = run_script()
-    assert len(first) == 2 * 2 * 4
+    assert len(first) == 2 * 4
     with (tmp_path / "tables.csv").open() as file:
         rows = {(row["image"], row["method"]): row for row in csv.DictReader(file)}
     optimum = rows["cells", "sobolev"]

@@ -58,14 +58,14 @@ def test_the_range_of_a_stacks_estimated_gains_is_printed(tmp_path):
     np.save(tmp_path / "a.npy", np.stack([2 * counts, 20 * counts]))
     paths = (tmp_path / "a.npy", tmp_path / "b.npy")
     output = run("denoise", *paths, "--set", "detector.gain=auto").output
-    gains = re.search(r"estimated gain (\S+) to (\S+)", output).groups()
+    gains = re.search(r"estimated gain (\S+) to ([\d.]+)", output).groups()
     assert list(map(float, gains)) == pytest.approx([2, 20], rel=0.1)
 
 
 def test_an_early_stop_exits_1_and_still_writes(files, tmp_path):
     early = ("--set", "solver.max_iterations=1", "--set", "solver.steps=2")
     result = run("denoise", files[0], tmp_path / "b.npy", *QUICK, *early, "--preview")
-    assert result.exit_code == 1 and "iteration limit, 0 violated" in result.output
+    assert result.exit_code == 1 and "iteration limit: no region disagrees" in result.output
     assert result.output.splitlines()[-1].startswith("The result is unfinished")
     assert run("audit", files[0], tmp_path / "b.npy", *QUICK).exit_code == 0
     assert pa.read_image(tmp_path / "b.npy.preview.png").data.std() > 30
@@ -73,7 +73,7 @@ def test_an_early_stop_exits_1_and_still_writes(files, tmp_path):
 
 def test_the_last_line_says_what_the_certificate_means(files, tmp_path):
     *_, figures, words = run("denoise", files[0], tmp_path / "b.npy", *QUICK).output.splitlines()
-    assert "converged, 0 violated" in figures
+    assert "passed: no region disagrees with the data" in figures
     assert words.startswith("The result fits the measurement") and "does not prove" in words
 
 

@@ -42,7 +42,7 @@ def test_files_that_are_not_read_are_counted_by_kind(tmp_path):
         (tmp_path / "in" / name).write_bytes(bytes(64))
     output = run("denoise", tmp_path / "in", tmp_path / "out", *QUICK).output
     assert "left out 2 .dm4 files" in output and "left out 1 .dcm file" in output
-    assert output.splitlines()[-1].startswith("1 of 1 images converged, and 3 other files were")
+    assert output.splitlines()[-1].startswith("1 of 1 images passed, and 3 other files were")
     stored = json.loads((tmp_path / "out/poisson_alm_run.json").read_text())
     assert stored["left_out"] == ["a.dm4", "b.dm4", "c.dcm"]
 
@@ -68,5 +68,5 @@ def test_stored_run_folders_open_and_go_on(tmp_path, folder, settings):
     assert result.exit_code == 0 and "1 of 1 images are already done" in result.output
     pa.write_image(stored / "in/new.npy", COUNTS)
     result = run(*arguments, *QUICK, "--set", "constraints.alpha=0.2")
-    assert result.exit_code == 0 and "2 of 2 images converged" in result.output
+    assert result.exit_code == 0 and "2 of 2 images passed" in result.output
     assert json.loads((stored / "results/poisson_alm_run.json").read_text())["version"] == 2

@@ -88,7 +88,7 @@ def test_an_eigers_master_file_leads_to_its_compressed_data(tmp_path):
 def test_ome_zarr_stays_itself_and_is_one_image_of_a_folder(tmp_path, version):
     ome_zarr(zarr.open_group(tmp_path / "in/a.ome.zarr", mode="w", zarr_format=version), COUNTS)
     arguments = ("denoise", tmp_path / "in", tmp_path / "out", *QUICK)
-    assert "1 of 1 images converged" in run(*arguments).output
+    assert "1 of 1 images passed" in run(*arguments).output
     image = pa.read_image(target := tmp_path / "out/a.ome.zarr")
     assert (image.axes, image.metadata["channels"]) == ("CZYX", ["DAPI", "GFP"])
     assert image.metadata["pixel_sizes"]["X"] == (0.108, "µm")

@@ -1,17 +1,21 @@
+import json
 import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 import reference
+import yaml
 from commands import ROOT, run
 
 import poisson_alm as pa
+from poisson_alm.cli.commands import app
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.fixture
@@ -23,6 +27,7 @@ def workplace(tmp_path, monkeypatch):
     counts = reference.draw(truth)
     files = dict.fromkeys(("counts.tif", "counts.fits", "raw/a.tif", "raw/b/c.tif"), counts)
     files |= {"candidate.tif": truth, "camera.tif": 4 * counts + 100}
+    files["bead.tif"] = 0.5 ** ((np.indices((11, 11)) - 5) ** 2).sum(0)
     files["labels.tif"] = (truth > truth.mean()).astype(np.uint8)
     files |= {"exposure.fits": np.full_like(truth, 100), "background.fits": np.ones_like(truth)}
     for name, values in files.items():
@@ -47,6 +52,39 @@ def test_examples_run_as_written_and_links_lead_somewhere(page, workplace, tmp_p
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("name", [command.callback.__name__ for command in app.registered_commands])
+def test_help_is_whole_and_its_examples_run(name, workplace):
+    assert not re.search(r"\w\.\.\.$|…", run("--help").output, re.M)
+    text = run(name, "--help").output
+    assert ("Settings:" in text) == (name != "sample") and max(map(len, text.splitlines())) <= 80
+    examples = re.findall(r"^  poisson-alm (.*)", text.partition("Examples:")[2], re.M)
+    quickly = {"train": ["--minutes", "0.001"], "sample": ["--overwrite"]}.get(name, [])
+    assert examples and all(run(*line.split(), *quickly).exit_code == 0 for line in examples)
+
+
+def test_the_notebook_runs(workplace):
+    import matplotlib
+
+    matplotlib.use("Agg")
+    cells, namespace = json.loads((ROOT / "docs/torch.ipynb").read_text())["cells"], {}
+    for cell in (cell for cell in cells if cell["cell_type"] == "code"):
+        exec("".join(cell["source"]).replace("plt.show()", "plt.close()"), namespace)
+    assert namespace["certified"].violated.sum() == 0
+
+
+def test_the_site_builds_without_a_warning_and_has_every_public_name(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, check=True)
+    page = (tmp_path / "reference.html").read_text()
+    for module in (pa, pa.alm, pa.multiscale, pa.objectives, pa.transforms, pa.datasets):
+        assert all(re.search(rf'id="poisson_alm[\w.]*\.{name}"', page) for name in module.__all__)
+
+
+def test_the_citation_and_the_changelog_name_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
+    assert citation["version"] == pa.__version__
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == pa.__version__
 
 
 def test_the_config_reference_has_every_key():

@@ -35,7 +35,7 @@ def test_other_processes_compile_the_very_kernels_that_the_image_needs(tmp_path)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), "2")
     environment = os.environ | threads | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert start("denoise", source, tmp_path / "out.npy", env=environment).wait() == 0
-    for kernel in ("_search", "_ridge", "_score_field", "_scan_band"):
+    for kernel in ("_search", "_ridge", "_score_field", "_scan_band", "convolve"):
         assert len(list(tmp_path.rglob(f"*.{kernel}-*.nbc"))) == 1  # one for each signature
 
 

@@ -118,5 +118,5 @@ def test_a_faint_fractional_count_beside_1e9_photons_keeps_its_digits(either_pat
     counts = np.random.default_rng(0).poisson(np.full((16, 16), 3.0)) / 2.17
     counts[:4] = 1e9 / 2.17
     config = {"constraints": {"quantile": QUANTILE}, "detector": {"gain": 1}}
-    result = pa.repair(counts, np.zeros_like(counts), config)
+    result = pa.repair(counts, np.zeros_like(counts), config | {"solver": {"max_iterations": 20}})
     assert reference.violations(counts, result.image, QUANTILE) == result.violated == 0

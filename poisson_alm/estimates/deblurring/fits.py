@@ -40,6 +40,11 @@ def effective_area(psf: Tensor) -> Tensor:
     return psf.square().sum((1, 2, 3), keepdim=True).reciprocal()
 
 
+def firmness(level: Tensor, psf: Tensor) -> Tensor:
+    """How firmly a fit is held to its estimate. It falls with the photons in the PSF's area."""
+    return (level * effective_area(psf)).pow_(-0.65)
+
+
 class Fitter:
     """Counts and their PSF. Every image here has the shape (stacks, *blur.grid).
 
@@ -69,15 +74,15 @@ class Fitter:
         """For each stage, go on minimising KL(counts, Hu) + rho KL(centre, u).
 
         The step is u <- (u H'(counts / Hu) / sensitivity + rho centre) / (1 + rho), with Nesterov's
-        momentum (1 - sqrt(rho)) / (1 + sqrt(rho)) as a factor. rho falls with the photons in the
-        PSF's area. Read noise counts as a background that is added to both sides.
+        momentum (1 - sqrt(rho)) / (1 + sqrt(rho)) as a factor. rho is the strength times the
+        `firmness`. Read noise counts as a background that is added to both sides.
         """
         counts = self.weight * ((self.photons if photons is None else photons) + self._variance)
         level = level_of(centre.maximum(blur(centre, 1)), self.sensitivity, self.noise)
-        firmness = level.mul_(effective_area(self.blur.psf)).pow_(-0.65)
+        held = firmness(level, self.blur.psf)
         image = ahead = centre
         for strength, steps, most in stages:
-            rho = strength * firmness
+            rho = strength * held
             scale, pull = 1 / (self.sensitivity * (1 + rho)), centre * rho / (1 + rho)
             momentum = (2 / (1 + rho.sqrt()) - 1).clamp_(0, most)
             rest = 1 - momentum

@@ -17,17 +17,19 @@ from torch import Tensor
 from ..._progress import steps
 from ..learned.network import MULTIPLE, UNet, mixed
 from ..learned.signal import Signal, blur, exchange, packed, pairs
-from .fits import Fitter, Stage, effective_area, level_of
-from .tiles import Window, in_tiles, network_tiling
+from ..tiles import Tiling, Window, in_tiles
+from .fits import Fitter, Stage, effective_area, firmness, level_of
 
 ROUNDS = 3
 _START = (Stage(1.0, 36, 0.88),)  # Richardson-Lucy steps on the denoised counts
 _FITS = (Stage(7.5, 8, 0.75), Stage(1.0, 24, 0.99))  # and on the counts themselves
 _WIENER_NOISE = (0.3, 1.0, 3.0)  # in usual errors
 # The last steps fit the margin. In bright light they also mend the network's broad errors, which
-# are small beside the light and yet large beside the noise.
-_LAST_STEPS, _LAST_STRENGTH = 12, 200.0
-_CANDIDATES = 10
+# are small beside the light and yet large beside the noise. There they take longer to settle.
+_LAST_STRENGTH, _FEWEST_LAST_STEPS, _MOST_LAST_STEPS = 200.0, 10, 60
+_CANDIDATES = 11
+_PLANE_TILES: Tiling = ((1, 0), (640, 64), (640, 64))
+_STACK_TILES: Tiling = ((32, 8), (160, 32), (160, 32))
 
 
 class Blurred(NamedTuple):
@@ -53,6 +55,13 @@ def _compressed(values: Tensor) -> Tensor:
     return (values / 3).asinh_().mul_(3)
 
 
+def _sky(denoised: Tensor, hidden: Tensor) -> Tensor:
+    """The level between the sources, carried in under them. Unlike a fit, it has no dark rings."""
+    darkness = (denoised + hidden).reciprocal().square()
+    light, weight = blur(torch.stack([darkness * denoised, darkness]), 1, 2, 4, 8, 8)
+    return light / weight
+
+
 def _neighbour_likeness(psf: Tensor) -> list[Tensor]:
     """How little the PSF changes in one step along each axis and diagonal, as logarithms."""
     padded = F.pad(psf, (1,) * 6)
@@ -69,7 +78,7 @@ class DeblurringNetwork(UNet):
     """
 
     def __init__(self) -> None:
-        super().__init__((56, 2 + _CANDIDATES), (13, 3 + _CANDIDATES))
+        super().__init__((57, 2 + _CANDIDATES), (13, 3 + _CANDIDATES))
 
     def forward(self, blurred: Blurred) -> Tensor:
         fitter = Fitter(blurred.signal, blurred.psf)
@@ -82,9 +91,9 @@ class DeblurringNetwork(UNet):
         [(sharp, whole)] = deque(self._rounds(fitter, denoised, ROUNDS), maxlen=1)
         optics, margin = fitter.blur, torch.ones_like(whole, dtype=torch.bool)
         whole[optics.field], margin[optics.field] = sharp.clamp(min=0), False
-        return fitter.completed(
-            whole[optics.scene], margin[optics.scene], _LAST_STEPS, _LAST_STRENGTH
-        )
+        weakest = _LAST_STRENGTH * float(firmness(denoised.amax().relu() + 1, optics.psf))
+        count = round(min(max(7 / weakest**0.5, _FEWEST_LAST_STEPS), _MOST_LAST_STEPS))
+        return fitter.completed(whole[optics.scene], margin[optics.scene], count, _LAST_STRENGTH)
 
     def _rounds(
         self, fitter: Fitter, denoised: Tensor, count: int
@@ -100,7 +109,9 @@ class DeblurringNetwork(UNet):
             unit = _usual_error(blur(maps[1], 1, 2), *maps[-2:])
             maps += chain(*fitter.wiener(image, [share * unit for share in _WIENER_NOISE]))
             step = partial(self._step, maps, optics.psf, number == 0)
-            sharp, ground = in_tiles(step, optics.shape, network_tiling(optics.shape[0]))
+            sharp, ground = in_tiles(
+                step, optics.shape, _STACK_TILES if optics.shape[0] > 1 else _PLANE_TILES
+            )
             image = firm  # the margin is left to the fits
             image[optics.field] = sharp.detach().maximum(0.01 * ground.detach() + 1e-4)
             yield sharp, image
@@ -123,7 +134,8 @@ class DeblurringNetwork(UNet):
         ground = (blur((image + lift).log(), 1, 2, 4).exp() - lift).clamp(min=0)
         unit, own_unit = unit_at(smooth[2]), unit_at(0.8 * image + 0.2 * smooth[1])
         candidates = [image, firm, loose, *(image + change for change, _ in wiener)]
-        candidates += [smooth[1], smooth[3], ground, denoised]
+        sky = _sky(denoised, hidden)
+        candidates += [smooth[1], smooth[3], ground, denoised, sky]
 
         def seen(difference: Tensor, scale: Tensor = unit) -> Tensor:
             return _compressed(difference / scale)
@@ -152,6 +164,7 @@ class DeblurringNetwork(UNet):
             (wiener[-1][1] / (_WIENER_NOISE[-1] * unit)).log().clamp(-3, 3),
             sensitivity.log(),
             torch.full_like(image, first),
+            ((ground + hidden) / (sky + hidden)).log().clamp(-3, 3),
         ]
         linked = None
         if (planes := image.shape[1]) > 1:

@@ -14,12 +14,12 @@ from ...config import DEBLURRING_MODEL, ObjectiveConfig
 from ...errors import InputError
 from ...multiscale import Observation
 from ...multiscale.blur import radii_of
+from ..learned.inference import run_network
 from ..learned.models import shared_model
 from ..learned.signal import Signal, signal_of, stacked
-from ..learned.tiles import run_network
+from ..tiles import Tiling, Window, grown, in_tiles
 from .fits import Fitter
 from .network import DeblurringNetwork
-from .tiles import Tiling, Window, grown, in_tiles, network_tiling
 
 _GRID = 12_000_000  # voxels in a tile with its margins
 _BRIGHTEST = 2e6  # photons; brighter counts are scaled down to this, into the trained range
@@ -63,11 +63,7 @@ def sharp_scene(
         flips = _FLIPS[: 4 if config.thorough else 1]
         parts = steps([(), *flips], [1, *[5] * len(flips)])
         next(parts)
-
-        def denoise(block: Window) -> Tensor:
-            return run_network(denoiser, signal.each(lambda part: part[:, *block]))
-
-        denoised = in_tiles(denoise, signal.photons.shape[1:], network_tiling(len(planes)))
+        denoised = run_network(denoiser, signal)
         total: Tensor | float = 0.0
         for flip in parts:
             flipped = Signal(*(part.flip(flip) for part in signal))

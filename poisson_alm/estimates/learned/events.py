@@ -12,7 +12,8 @@ from .signal import Signal, blur, exchange
 
 _CELL = 4  # pixels on a side; the sums are kept for cells
 _WINDOW = 4.0  # the standard deviation of a Gaussian window, in cells
-_DOUBTFUL = 3.2  # standard deviations: a change of this significance is half restored
+_DOUBTFUL = 2.7  # standard deviations: a change of this significance is half restored
+_FAINTEST = 0.3  # a template's squared significance: a fainter ripple must not grow into a spot
 
 
 def _windowed(cells: Tensor, width: float) -> Tensor:
@@ -38,6 +39,10 @@ def with_events(signal: Signal, image: Tensor) -> Tensor:
     # The significance is that of the whole change, of which the network may have drawn up to half.
     change = missed.abs() + (drawn * missed.sign()).clamp(min=0).minimum(missed.abs())
     squared = change.square() / (_windowed(cells[2], _WINDOW / 2**0.5) + 1e-6)
-    factor = missed / (information + 1e-6) / (1 + (_DOUBTFUL**2 / (squared + 1e-6)) ** 3)
+    factor = (
+        missed
+        / information.hypot(information.new_tensor(_FAINTEST))
+        / (1 + (_DOUBTFUL**2 / (squared + 1e-6)) ** 3)
+    )
     factor = F.interpolate(factor.clamp(min=-1)[None], scale_factor=_CELL, mode="bilinear")
     return image + factor[..., :height, :width] * template

@@ -11,6 +11,7 @@ from torch import nn
 from ...alm import checkpoint
 from ...errors import CheckpointError, InputError
 from .network import Network, has_bfloat16
+from .winograd import with_winograd
 
 FORMAT = "poisson_alm model"
 VERSION = 1
@@ -70,8 +71,10 @@ def shared_model(path: Path, device: torch.device, kind: type[nn.Module] = Netwo
 
 @lru_cache(maxsize=4)
 def _cached(path: Path, stamp: object, device: torch.device, kind: type[nn.Module]) -> Any:
-    dtype = torch.bfloat16 if has_bfloat16(device) else torch.float32
-    return read_model(path, kind).to(device, dtype).requires_grad_(False)
+    network = read_model(path, kind).requires_grad_(False)
+    if device.type == "cpu":
+        return with_winograd(network)
+    return network.to(device, torch.bfloat16 if has_bfloat16(device) else torch.float32)
 
 
 def model_hash(path: Path) -> str:

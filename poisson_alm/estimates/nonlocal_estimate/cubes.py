@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._kernels import has_kernels, in_threads, lean_finite_kernel
+from ..simd import LANES, fma, load, splat, store
 from .matching_kernels import INDEX_BITS, NEVER, shuffled_window, smallest
 from .passes import Filter, coverage, filtered, references
-from .simd import LANES, fma, load, splat, store
 
 CUBE = 4
 _SQUARE = 8

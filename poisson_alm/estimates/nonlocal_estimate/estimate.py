@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...multiscale import Observation
 from ...multiscale.divergence import divergence
-from ..flux import with_flux
+from ..flux import with_flux, without_voids
 from .filters import Collaborative, Ridge
 from .passes import Filter, Pass, separable_filter
 from .peaks import bright_peaks, widened
@@ -221,4 +221,4 @@ def nonlocal_estimate(observation: Observation) -> Tensor:
     image = _with_misfit(level, _estimate(level, _LEVELS))
     if (peaks := bright_peaks(level.counts, level.exposure)).any():
         image = _around_peaks(level, image, peaks)
-    return with_flux(observation, image.double() / unit)
+    return with_flux(observation, without_voids(observation, image.double() / unit))

@@ -10,7 +10,8 @@ from typing import Any, cast
 import numpy as np
 
 from ..._kernels import finite_helper, finite_kernel, lean_finite_kernel
-from .simd import LANES, aligned_zeros, fma, invert, load, multiply, padded, splat, store
+from ..simd import LANES, aligned_zeros, fma, load, padded, splat, store
+from .algebra import invert, multiply
 
 # Added to the Gram matrix's diagonal, as a share of its trace, to keep float32 pivots positive.
 RIDGE_FLOOR = 5e-7

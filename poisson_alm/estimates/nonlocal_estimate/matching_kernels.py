@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._kernels import finite_helper, lean_finite_kernel
-from .simd import LANES, aligned_zeros, fma, load, splat, store
+from ..simd import LANES, aligned_zeros, fma, load, splat, store
 
 # Candidates lie within this many pixels; one row of the window is three vectors.
 REACH = 23

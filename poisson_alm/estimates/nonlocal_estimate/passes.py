@@ -15,11 +15,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._kernels import has_kernels, in_threads
+from ..simd import LANES
 from . import filter_kernels
 from .filters import Collaborative, Ridge, cosine_basis, haar_basis
 from .matching import match
 from .matching_kernels import REACH
-from .simd import LANES
 
 _TILE = 22  # reference patches along a tile's side
 _TILES_AT_ONCE = 32
