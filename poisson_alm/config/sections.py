@@ -81,7 +81,9 @@ class ObjectiveConfig(Section):
     @model_validator(mode="after")
     def _model_is_used(self) -> "ObjectiveConfig":
         if self.model is not None and self.kind != "learned":
-            raise ValueError(f"a model is for the presets default and best, not for {self.kind!r}")
+            raise ValueError(
+                f"a model is for the presets fast, default and best, not for {self.kind!r}"
+            )
         if self.fast and self.thorough:
             raise ValueError("fast and thorough exclude each other")
         return self

@@ -16,7 +16,6 @@ FEATURES = 65
 FEWEST_PIXELS = 32 * 32
 _NARROWEST = 8  # a strip of this many rows or more is folded until it holds blocks
 _MOST_MISSING = 0.1  # of a block's pixels
-_STILL = 0.4  # the share of a frame's fine detail that changes, below which the rest hides it
 
 _N = np.arange(SIDE)
 _COSINES = np.cos(np.pi * _N[:, None] * (_N + 0.5) / SIDE)
@@ -26,7 +25,6 @@ _COSINES = (_COSINES / np.linalg.norm(_COSINES, axis=1, keepdims=True)).astype(n
 _BAND = np.digitize(_N, (1, 3, 7, 12))
 _BANDS = (_BAND[:, None] * 5 + _BAND).ravel() == np.arange(1, 25)[:, None]
 _FINE = (np.minimum(_N[:, None], _N) >= 3).ravel()
-_ABOVE_COARSE = np.maximum(*np.divmod(np.arange(1, 25), 5)) >= 3
 _AVERAGES = np.vstack([_BANDS, _FINE]).astype(np.float32).T
 _AVERAGES /= _AVERAGES.sum(axis=0)
 _COARSE = (np.maximum(_N[:, None], _N) < 4).astype(np.float32)
@@ -54,11 +52,6 @@ class BlockStatistics(NamedTuple):
     least: np.ndarray
     power: np.ndarray
     features: np.ndarray
-
-    @property
-    def change_spectrum(self) -> np.ndarray:
-        """Of a pair's difference: each band's power over that of the high frequencies."""
-        return np.exp(2 * self.features[:, -29:-5].mean(axis=0))[_ABOVE_COARSE]
 
 
 def cut(frames: np.ndarray) -> np.ndarray:
@@ -112,24 +105,13 @@ class Evidence:
             blocks = cut(planes[0][None])
             self.single.append(blocks[chosen(blocks)])
 
-    def statistics(self) -> list[BlockStatistics]:
-        """Empty if too few blocks show noise. Detail that stands still gets a sample without it."""
+    def statistics(self) -> BlockStatistics | None:
+        """None if too few blocks show noise."""
         for parts in filter(None, (self.paired, self.single)):
             blocks = np.concatenate(parts)
             if len(places := chosen(blocks)) * SIDE**2 >= FEWEST_PIXELS:
-                found = statistics(blocks[places])
-                if np.median(found.power[:, 1] / found.power[:, 0]) >= _STILL:
-                    return [found]
-                return [found, statistics(_without_still_detail(blocks[places], found.whole))]
-        return []
-
-
-def _without_still_detail(pairs: np.ndarray, whole: bool) -> np.ndarray:
-    """Single blocks that have the pairs' coarse scene, and the noise of their differences."""
-    pairs = _filled(pairs)
-    coarse = _COSINES.T @ (_COSINES @ pairs.mean(axis=1) @ _COSINES.T * _COARSE) @ _COSINES
-    blocks = (coarse + (pairs[:, 1] - pairs[:, 0]) / math.sqrt(2))[:, None]
-    return np.asarray(blocks.round() if whole else blocks)
+                return statistics(blocks[places])
+        return None
 
 
 def _filled(blocks: np.ndarray) -> np.ndarray:

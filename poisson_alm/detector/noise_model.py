@@ -1,7 +1,7 @@
 """One channel's noise model: what the user gave, completed by an estimate, and then checked."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from functools import cache
@@ -18,12 +18,9 @@ from .network import Blocks, Curve, NoiseNetwork, Verdict
 WEIGHTS = Path(__file__).with_name("weights.pt")
 
 # Log odds. The defaults, such as a gain of 1, stand unless the data speak this strongly against
-# them; a check fails or passes beyond the other two. docs/benchmarks.md has what they lead to.
-REJECTED, FAILED, _PASSED = -3.0, -3.0, 0.5
+# them; a check fails or passes beyond the others. docs/benchmarks.md has what they lead to.
+REJECTED, FAILED, _GIVEN_FAILED, _PASSED = -3.6, -3.6, -0.6, 0.5
 _VAGUE = 0.3  # an estimate whose log variance may be off by more than this passes no check
-_SHARP = 0.05  # and one that may be off by less than this is beyond doubt
-_TRAINED_UP_TO = 1e5  # photons a pixel; beyond that, only a plain verdict counts
-_WHITE, _FAR_ABOVE, _ALL_NEW = 3.0, 10.0, 0.85  # ratios of powers
 _HAIR = 0.02  # of the noise's deviation
 _WRONG_SLOPE = math.log(1.4)
 
@@ -148,46 +145,19 @@ def _completed(sample: BlockStatistics, verdict: Verdict, given: Camera, free: s
     return given._replace(**{name: getattr(found, name) for name in free})
 
 
-def _from_changes(
-    sample: BlockStatistics, fit: Fit, given: Camera, free: set[str]
-) -> NoiseModel | None:
-    """For a detector that the network does not know, such as an amplifier that compresses.
-
-    Detail that is new in each frame and nearly white is noise, whatever its law. If it is
-    far above the given model's, the line goes through its mean, and through zero at the offset.
-    """
-    changing = np.median(sample.power[:, 1] / sample.power[:, 0])
-    if not sample.paired or fit.variance_error <= _VAGUE or changing < _ALL_NEW:
-        return None
-    spectrum, predicted = sample.change_spectrum, float(given.variance(fit.levels).mean())
-    variance = float(sample.unit**2 * sample.power[:, 1].mean() * spectrum.max())
-    lowest = _stored(sample, 1, float(sample.least.min()), 0).offset
-    offset = lowest if "offset" in free else given.offset
-    light = float(fit.levels.mean()) - offset
-    if spectrum.max() > _WHITE * spectrum.min() or variance < _FAR_ABOVE * predicted or light <= 0:
-        return None
-    found = Camera(float(f"{variance / light:.4g}"), offset, given.read_noise)
-    fit = fit._replace(camera=found, gain_error=_VAGUE, variance_error=_VAGUE)
-    if "gain" not in free:
-        return NoiseModel(given, (), NoiseCheck.FAILED, True, fit)
-    return NoiseModel(found, tuple(name for name in CAMERA_NAMES if name in free), fit=fit)
-
-
 def noise_model(
-    samples: Sequence[BlockStatistics], given: Camera, free: set[str], insist: bool = False
+    sample: BlockStatistics | None, given: Camera, free: set[str], insist: bool = False
 ) -> NoiseModel:
     """`given` has the defaults in the place of the `free` settings.
 
     Those are estimated if the data reject the defaults, or whenever they are in doubt if the user
-    does `insist`. A second sample is used only if it is far clearer than the first.
+    does `insist`.
     """
-    if not samples:
+    if sample is None:
         return NoiseModel(given)
-    named = [name not in free for name in CAMERA_NAMES]
-    verdicts = [_asked(sample, given, named) for sample in samples]
-    sample, verdict = samples[0], verdicts[0]
-    if verdicts[-1].curve_error < min(float(verdict.curve_error) / 3, _SHARP):
-        sample, verdict = samples[-1], verdicts[-1]
+    # The network leans towards what a user gives, but a gain of 1 comes from no data sheet.
+    named = [name not in free and given != Camera() for name in CAMERA_NAMES]
+    verdict = _asked(sample, given, named)
     share = min(float(verdict.pixel_share), 1.0)
     fit = Fit(
         _stored(sample, *map(float, verdict.curve)),
@@ -198,11 +168,6 @@ def noise_model(
         sample.unit**2 * sample.power.min(axis=1).astype(np.float64),
     )
     camera, estimated, odds = given, tuple[str, ...](), float(verdict.close)
-    if direct := _from_changes(sample, fit, given, free):
-        return direct
-    photons = (float(np.median(fit.levels)) - given.offset) / given.gain
-    if photons > _TRAINED_UP_TO and not insist and (fit.variance_error > _VAGUE or odds > FAILED):
-        return NoiseModel(given, fit=fit)
     # A vague estimate may do more harm than the defaults, so it needs more evidence against them.
     needed = 0 if insist else REJECTED * (1 + np.clip(fit.variance_error - _VAGUE, 0, 1))
     if free and min(float(verdict.exact), odds) < needed:
@@ -211,7 +176,7 @@ def noise_model(
         odds = float(_asked(sample, camera, (True,) * 3).close)
     # Where the read noise dominates, a wrong gain shows in the slope long before the variance.
     astray = abs(math.log(fit.camera.gain / camera.gain)) > _WRONG_SLOPE + 2 * fit.gain_error
-    if odds < FAILED or ("gain" not in free and (odds < FAILED / 2 or astray)):
+    if odds < FAILED or ("gain" not in free and (odds < _GIVEN_FAILED or astray)):
         return NoiseModel(camera, estimated, NoiseCheck.FAILED, True, fit)
     sure = odds > _PASSED and not (estimated and fit.variance_error > _VAGUE)
     check = NoiseCheck.PASSED if sure else NoiseCheck.UNKNOWN

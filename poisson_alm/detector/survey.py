@@ -41,7 +41,7 @@ def survey(given: Given, sample: Sample, place: str | None = None) -> Channel:
 
     asked = config.gain == "auto"
     enough = asked or math.ceil(frames / 2) * total.numel() >= blocks.FEWEST_PIXELS
-    statistics = evidence.statistics() if enough else []
+    statistics = evidence.statistics() if enough else None
     [(stored, maps)] = first
     signed = "offset" in given.free and float((stored < 0).float().mean()) > MOST_NEGATIVE
     model = noise_model(statistics, given.camera(maps), given.free, asked or signed)
@@ -54,7 +54,8 @@ def survey(given: Given, sample: Sample, place: str | None = None) -> Channel:
     one = ((stored - offset) / gain).cpu().numpy()
     # In a sum of frames, a pixel that is only a little hot stands out too.
     summed = ((total - frames * offset) / gain).cpu().numpy()
-    heard += defect_notes(config, one, summed, variance, frames)
+    wrapped = ((stored > 2**16 - 2**10) & (stored < 2**16 - 1)).cpu().numpy()  # negative, not hot
+    heard += defect_notes(config, one, np.where(wrapped, np.nan, summed), variance, frames)
     if config.hot_pixels == "remove" and frames > 1:
         return Channel(model, tuple(heard), defects.hot_pixels(summed, frames * variance))
     return Channel(model, tuple(heard))

@@ -140,7 +140,7 @@ class RegionSystem:
         thresholds = quantile + self.penalties
         if not thresholds.min() > 0:
             raise ValueError(
-                f"a quantile of {quantile:.3g} leaves the largest regions no room: "
+                f"a quantile of {quantile:.3g} would fail every large region: "
                 f"it must exceed {-self.penalties.min():.3g} for this image"
             )
         return thresholds

@@ -92,7 +92,7 @@ class Deconvolver:
         config = self.config
         if config.objective.kind not in ("learned", "tv") or config.solver.kind == "nadam":
             raise ConfigError(
-                "deconvolution has the presets default, best and smooth, and no other"
+                "deconvolution has the presets fast, default, best and smooth, and no other"
             )
         if config.padding:
             raise ConfigError("padding must be 0 for deconvolution, which fits the light outside")

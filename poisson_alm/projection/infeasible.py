@@ -68,7 +68,7 @@ def run_below_zero(attempt: Attempt) -> Outcome:
                 violated=0,
                 history=outcome.history,
             )
-    cause = "the background leaves no room for an image that fits the counts"
+    cause = "the background is too bright for any image to fit the counts"
     if too_bright:
         cause = f"the background alone is brighter than the counts allow in {too_bright:,} regions"
     advice = "check detector.background and detector.offset; audit shows where"

@@ -102,7 +102,11 @@ def _still(random: Generator, pictures: Pictures, seed: int, number: int, side: 
         if random.random() < 0.25:
             image = (image - random.random() * np.median(image)).clip(0)
     else:
-        image = crop(random, _generated(seed, number // 6 + random.integers(_POOL)), shape)
+        image = _generated(seed, number // 6 + random.integers(_POOL))
+        if side <= 96 and random.random() < 0.3:  # a thumbnail, whose lines are one pixel thin
+            step = random.integers(2, _CANVAS // side + 1)
+            image = ndimage.gaussian_filter(image, random.uniform(0, 0.3) * step)[::step, ::step]
+        image = crop(random, image, shape)
     if random.random() < 0.3:
         image = ndimage.gaussian_filter(image, log_uniform(random, 0.5, 2.5))
     if random.random() < 0.1:

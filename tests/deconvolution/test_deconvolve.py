@@ -111,6 +111,15 @@ def test_odd_images_pass_and_keep_their_flux(counts):
     assert result.converged and result.image.sum() == pytest.approx(counts.sum(), rel=0.3)
 
 
+@pytest.mark.parametrize(("sky", "flux"), [(0.3, 400), (5, 3e4)])
+def test_a_star_has_no_dark_ring(sky, flux):
+    radius = np.hypot(*np.mgrid[-24:24, -24:24])
+    star = 0.5 ** (2 * radius / 3.5) ** 2
+    counts = reference.draw(sky + flux * star / star.sum())
+    image = pa.deconvolve(counts, 3.5, gain=1).image
+    assert min(image[radius.round() == r].mean() for r in range(1, 10)) > 0.6 * sky
+
+
 def test_tiles_and_chunks_leave_no_seams(monkeypatch):
     counts = reference.draw(blurred(100 * cells(260)[60:104])[0])
     stack = reference.draw(blurred(balls((50, 26, 26), 50), DEEP)[0])

@@ -144,6 +144,14 @@ def test_a_dark_field_keeps_its_flux_under_read_noise(level, read_noise):
     assert image.std() < 0.1 * values.std()
 
 
+@pytest.mark.filterwarnings("ignore::poisson_alm.PoissonWarning")
+def test_a_lattice_of_bright_peaks_that_fills_the_image_has_an_estimate():
+    y, x = np.indices((32, 32))
+    truth = 50 + 2e4 * ((y % 3 == 1) & (x % 3 == 1))
+    image = pa.denoise(reference.draw(truth), "untrained", gain=1).image
+    assert np.mean((image - truth) ** 2) < 2 * truth.mean()
+
+
 def test_an_empty_x_ray_field_gets_no_stars():
     counts = np.random.default_rng(2).poisson(0.01, (192, 192))
     assert pa.denoise(counts, "untrained").image.max() < 3 * 0.01

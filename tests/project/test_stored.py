@@ -37,6 +37,11 @@ def second(tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures/v2", tmp_path / "v2")
 
 
+@pytest.fixture
+def third(tmp_path):
+    return shutil.copytree(ROOT / "tests/fixtures/v3", tmp_path / "v3")
+
+
 def batch(path):
     return torch.from_numpy(np.load(path).astype(np.float32))[None, None]
 
@@ -193,3 +198,37 @@ def test_an_experiment_takes_up_a_stored_run_and_refuses_a_later_one(second):
     path.write_text(json.dumps(stored | {"version": 2}))
     with pytest.raises(pa.InputError, match="later release"):
         run_all(experiment, lambda run: None)
+
+
+def test_the_third_releases_configs_and_modules_keep_their_settings(third):
+    config, module = pa.load_config(third / "config.yaml"), pa.PoissonDenoiser("smooth")
+    assert config.objective.fast and config.detector.excess_noise == 1.2 and config.psf.fwhm
+    module.load_state_dict(torch.load(third / "state_dict.pt", weights_only=True))
+    assert module.config == torch.load(third / "module.pickle", weights_only=False).config == config
+    assert pa.load_config(third / "camera.yaml").detector.gain == pytest.approx(4, rel=0.1)
+
+
+def test_a_pickled_network_of_the_third_release_runs(third):
+    """It was stored without its weights' values."""
+    stored, fresh = torch.load(third / "network.pickle", weights_only=False), pa.DenoisingNetwork()
+    stored.to_empty(device="cpu").load_state_dict(fresh.state_dict())
+    counts = batch(third / "in/counts.npy")
+    torch.testing.assert_close(stored(counts), fresh(counts))
+
+
+@pytest.mark.filterwarnings("ignore:the checkpoint was written with an earlier")
+def test_the_third_releases_runs_go_on(third):
+    counts, config = third / "in/counts.npy", third / "config.yaml"
+    result = pa.denoise(np.load(counts), SCALES, checkpoint=third / "default.pt")
+    assert result.converged
+    for command, more in (("denoise", ["--error"]), ("deconvolve", [])):
+        outcome = run(command, third / "in", third / command, "--config", config, *more)
+        assert outcome.exit_code == 0 and "1 of 1 images are already done" in outcome.output
+
+
+@pytest.mark.parametrize("name", ["audit.json", "folder_audit.json"])
+def test_the_third_releases_audit_reports_are_known_as_ours_and_keep_their_keys(third, name):
+    stored, file = json.loads((third / name).read_text()), "counts.npy" * (name == "audit.json")
+    run("audit", third / "in" / file, third / "denoise" / file, "--json", third / name, "--gain", 1)
+    written = json.loads((third / name).read_text())
+    assert written != stored and written.keys() >= stored.keys()

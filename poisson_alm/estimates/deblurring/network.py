@@ -4,7 +4,6 @@ Each round fits the counts from the last estimate, in five classical ways. The n
 fits in units of their usual error, mixes them pixel by pixel, and corrects the mixture.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
@@ -27,6 +26,7 @@ _WIENER_NOISE = (0.3, 1.0, 3.0)  # in usual errors
 # The last steps fit the margin. In bright light they also mend the network's broad errors, which
 # are small beside the light and yet large beside the noise. There they take longer to settle.
 _LAST_STRENGTH, _FEWEST_LAST_STEPS, _MOST_LAST_STEPS = 200.0, 10, 60
+_POINT = 2.0  # a pixel that sharpening makes this much brighter holds a point source
 _CANDIDATES = 11
 _PLANE_TILES: Tiling = ((1, 0), (640, 64), (640, 64))
 _STACK_TILES: Tiling = ((32, 8), (160, 32), (160, 32))
@@ -53,6 +53,11 @@ def _usual_error(image: Tensor, sensitivity: Tensor, noise: Tensor) -> Tensor:
 
 def _compressed(values: Tensor) -> Tensor:
     return (values / 3).asinh_().mul_(3)
+
+
+def _hidden(sensitivity: Tensor, noise: Tensor) -> Tensor:
+    """The level that the noise could hide."""
+    return (0.05 * noise.sqrt() + 0.003) / sensitivity.clamp(min=0.05)
 
 
 def _sky(denoised: Tensor, hidden: Tensor) -> Tensor:
@@ -88,10 +93,19 @@ class DeblurringNetwork(UNet):
     @torch.no_grad()
     def scene(self, fitter: Fitter, denoised: Tensor) -> Tensor:
         """The last round's image, nowhere negative, with the margin that fits it best."""
-        [(sharp, whole)] = deque(self._rounds(fitter, denoised, ROUNDS), maxlen=1)
-        optics, margin = fitter.blur, torch.ones_like(whole, dtype=torch.bool)
+        optics, denoised = fitter.blur, denoised.clamp(min=1e-4)
+        planar = optics.shape[0] == 1
+        # Only point sources gain from a second round, and in a volume hardly from a third.
+        for sharp, whole in self._rounds(fitter, denoised, ROUNDS if planar else 2):  # noqa: B007
+            if not (pointed := (sharp > _POINT * (denoised + 0.1 * denoised.mean())).any()):
+                break
+        if planar and pointed:
+            # Where a star outshines the sky, the counts cannot tell a dark ring from that sky.
+            sky = _sky(denoised, _hidden(fitter.sensitivity, fitter.noise)[optics.field])
+            sharp = sharp.maximum(sky * (2 - 2 * sky / denoised).clamp(max=0.9))
+        margin = torch.ones_like(whole, dtype=torch.bool)
         whole[optics.field], margin[optics.field] = sharp.clamp(min=0), False
-        weakest = _LAST_STRENGTH * float(firmness(denoised.amax().relu() + 1, optics.psf))
+        weakest = _LAST_STRENGTH * float(firmness(denoised.amax() + 1, optics.psf))
         count = round(min(max(7 / weakest**0.5, _FEWEST_LAST_STEPS), _MOST_LAST_STEPS))
         return fitter.completed(whole[optics.scene], margin[optics.scene], count, _LAST_STRENGTH)
 
@@ -101,8 +115,10 @@ class DeblurringNetwork(UNet):
         """Each round's image, which may dip below 0, and a positive one on the whole grid."""
         optics, denoised = fitter.blur, denoised.clamp(min=1e-4)
         photons = fitter.weight * optics.embedded(denoised)
+        parts = steps(range(-1, count))
+        next(parts)
         (image,) = fitter.richardson_lucy(optics.extended(denoised), _START, photons)
-        for number in steps(range(count)):
+        for number in parts:
             firm, loose = fitter.richardson_lucy(image, _FITS)
             maps = [image, firm, loose, fitter.weight, fitter.sensitivity, fitter.noise]
             maps = [denoised, *(part[optics.field] for part in maps)]
@@ -122,7 +138,7 @@ class DeblurringNetwork(UNet):
         denoised, image, firm, loose, weight, sensitivity, noise, *filtered = cropped
         wiener = list(zip(filtered[::2], filtered[1::2], strict=True))
         sensitivity = sensitivity.clamp(min=0.05)
-        hidden = (0.05 * noise.sqrt() + 0.003) / sensitivity
+        hidden = _hidden(sensitivity, noise)
 
         def unit_at(values: Tensor) -> Tensor:
             return _usual_error(values, sensitivity, noise)

@@ -194,6 +194,8 @@ def _around_peaks(level: _Level, image: Tensor, peaks: Tensor) -> Tensor:
     """Estimate the surround again with the peaks missing, and hold those to their counts."""
     hidden = widened(peaks) & (level.exposure > 0)
     rest = _Level(*(plane.masked_fill(hidden, 0) for plane in level))
+    if not rest.exposure.any():  # a dense lattice of peaks has no surround
+        return image
     surround = _with_misfit(rest, _estimate(rest, _LEVELS))
     measured = (level.counts - level.background) / level.divisor
     deviation = (level.counts.clamp(min=0) + 1).sqrt() / level.divisor
