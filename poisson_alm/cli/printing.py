@@ -130,7 +130,7 @@ def verdict(summary: dict[str, Any], config: Config) -> str:
     if not summary["guaranteed"]:
         parts.append("guarantee off: the tests are stricter than the noise")
     head = "not certified" if failed_check(summary) else head
-    return head + f" ({', '.join(parts)})" * bool(parts)
+    return head + f" ({'; '.join(parts)})" * bool(parts)
 
 
 def _linking(summary: dict[str, Any]) -> str:
