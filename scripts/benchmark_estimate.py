@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
-from benchmarking import Data, at_peak, draw, error_against, main, quickest, table, timed
+from benchmarking import Data, at_peak, draw, error_against, lattice, main, quickest, table, timed
 from scipy import ndimage
 
 import poisson_alm as pa
@@ -15,23 +15,15 @@ from poisson_alm.samples import stars
 _OPTIONAL = [name for name in STAGES if name not in ("network", "augmentation")]
 _CHANDRA = ("counts-obs-id-4684", "counts-obs-id-4683")
 _SKIES = tuple(enumerate((0.005, 0.03, 0.2, 1)))
-
-
-def _volume(data: Data, name: str) -> np.ndarray:
-    smooth = ndimage.gaussian_filter(data.stored(name).astype(float), (0.5, 1, 1))
-    z, y, x = (length // 2 for length in smooth.shape)
-    middle = smooth[z - 8 : z + 8, y - 32 : y + 32, x - 32 : x + 32]
-    return middle - 0.8 * middle.min()
+_STACK = (16, 64, 64)
 
 
 def _groups(data: Data) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
     """Counts with their truth, or with the mean of other counts."""
-    z, y, x = np.indices((16, 64, 64)) / 2.2
-    gyroid = np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x)
     y, x = np.indices((192, 192))
     planes = [data.clean(name)[32:224, 32:224] for name in ("cameraman", "parrot", "brain", "cell")]
     fields = [ndimage.gaussian_filter(image, 12) + 20 for image in planes]
-    stacks = [_volume(data, name) for name in ("nuclei_ZYX", "chromosomes_ZYX", "drosophila")]
+    stacks = [data.volume(name, _STACK) for name in ("nuclei_ZYX", "chromosomes_ZYX", "drosophila")]
     truths = {
         "dim planes": [at_peak(image, peak) for image, peak in product(planes, (0.2, 2))],
         "bright planes": [at_peak(image, peak) for image, peak in product(planes, (20, 200))],
@@ -40,7 +32,7 @@ def _groups(data: Data) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
         "faint stars": [sky + 0.25 * _spots(seed) * (1 + 9 * sky) ** 0.5 for seed, sky in _SKIES],
         "patterns": [p * (2.1 + np.sin(x / 1.3 + y / 4) + np.sin(y / 1.1)) for p in (0.5, 10)],
         "stacks": [at_peak(volume, peak) for volume, peak in product(stacks, (2, 20))],
-        "lattices": [peak * (0.1 + np.exp(-((gyroid / 0.5) ** 2))) for peak in (2, 20)],
+        "lattices": [peak * lattice(_STACK) for peak in (2, 20)],
         "unrelated planes": [np.stack([at_peak(image[:96, 48:144], 4) for image in planes])],
     }
     groups = {
@@ -109,7 +101,11 @@ def smooth_fields(_: Data) -> None:
 def costs(data: Data) -> None:
     """The share of `default`'s time that goes to each stage."""
     cameraman = data.clean("cameraman")
-    truths = [at_peak(cameraman, 1), at_peak(cameraman, 30), at_peak(_volume(data, "nuclei_Z"), 20)]
+    truths = [
+        at_peak(cameraman, 1),
+        at_peak(cameraman, 30),
+        at_peak(data.volume("nuclei_Z", _STACK), 20),
+    ]
 
     def share(name: str, counts: np.ndarray) -> str:
         times = np.zeros((5, 2))
@@ -158,7 +154,7 @@ def events(data: Data) -> None:
 def errors(data: Data) -> None:
     """The share of pixels in which the truth lies within 1.645 standard errors."""
     scenes = {name: data.clean(name) for name in ("cameraman", "starfish", "brain", "cell")}
-    scenes |= {"stars": stars(), "nuclei, linked": _volume(data, "nuclei_ZYX")}
+    scenes |= {"stars": stars(), "nuclei, linked": data.volume("nuclei_ZYX", _STACK)}
     peaks = (1, 30, 1000)
 
     def rows() -> Iterator[list[object]]:

@@ -11,12 +11,13 @@ from benchmarking import (
     Data,
     at_peak,
     draw,
+    lattice,
     main,
     measured_process,
+    middle,
     quickest,
     stabilised,
     table,
-    timed,
 )
 from scipy import ndimage
 
@@ -34,11 +35,6 @@ def anscombe_bm4d(counts: np.ndarray) -> np.ndarray:
     return stabilised(lambda volume: bm4d.bm4d(volume, 1.0), counts)
 
 
-def _middle(volume: np.ndarray, shape: tuple[int, ...] = (24, 80, 80)) -> np.ndarray:
-    starts = (max(have - want, 0) // 2 for have, want in zip(volume.shape, shape, strict=True))
-    return volume[tuple(slice(at, at + want) for at, want in zip(starts, shape, strict=True))]
-
-
 def _drifting(image: np.ndarray, frames: int) -> np.ndarray:
     return np.stack(
         [ndimage.shift(image, (0.3 * t, 0.2 * t), mode="reflect") for t in range(frames)]
@@ -47,19 +43,16 @@ def _drifting(image: np.ndarray, frames: int) -> np.ndarray:
 
 def volumes(data: Data) -> None:
     """Real stacks, smoothed a little to serve as their own truth, and a lattice of thin walls."""
-    z, y, x = np.indices((24, 80, 80)) / 2.2
-    gyroid = np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x)
-    clean = {"lattice": 0.1 + np.exp(-((gyroid / 0.5) ** 2))}
+    clean = {"lattice": lattice(shape := (24, 80, 80))}
     for name in ("nuclei_ZYX", "chromosomes_ZYX", "drosophila_TYX"):
-        smooth = _middle(ndimage.gaussian_filter(data.stored(name).astype(float), (0.5, 1, 1)))
-        clean[name.partition("_")[0]] = smooth - 0.8 * smooth.min()
+        clean[name.partition("_")[0]] = data.volume(name, shape)
     pa.denoise(draw(clean["lattice"]), along=0)
 
     def rows() -> Iterator[list[object]]:
         for (name, volume), peak in product(clean.items(), (2, 20)):
             counts = draw(truth := at_peak(volume, peak))
-            yardstick, theirs = timed(anscombe_bm4d, counts)
-            runs = [quickest(3, partial(pa.denoise, along=0), counts, p) for p in PRESETS[:2]]
+            yardstick, theirs = quickest(2, anscombe_bm4d, counts)
+            runs = [quickest(2, partial(pa.denoise, along=0), counts, p) for p in PRESETS[:2]]
             for linked, _ in runs:
                 assert np.all(linked.converged) and not np.any(linked.violated)
                 assert np.all(linked.gain == 1), "the counts were taken for a camera's units"
@@ -73,7 +66,7 @@ def volumes(data: Data) -> None:
 
 def cube(data: Data) -> None:
     """The middle of one real scan, against the other four, less their own variance."""
-    scans = np.stack([_middle(scan, (32, 128, 128)) for scan in data.stored("hazelnut_THYX")])
+    scans = np.stack([middle(scan, (32, 128, 128)) for scan in data.stored("hazelnut_THYX")])
     counts, others = scans[2].astype(float), np.delete(scans, 2, axis=0)
     images = [counts, pa.denoise(counts).image, anscombe_bm4d(counts)]
     images += [pa.denoise(counts, preset, along=0).image for preset in PRESETS]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 import poisson_alm as pa
 from poisson_alm.experiments.runs import read_clean
@@ -42,9 +43,26 @@ class Data:
     def stored(self, name: str) -> np.ndarray:
         return pa.read_image(self.paths(f"*{name}*")[0]).data
 
+    def volume(self, name: str, shape: Sequence[int]) -> np.ndarray:
+        """The middle of a real stack, smoothed a little to serve as its own truth."""
+        smooth = middle(gaussian_filter(self.stored(name).astype(float), (0.5, 1, 1)), shape)
+        return smooth - 0.8 * smooth.min()
+
 
 def at_peak(image: np.ndarray, peak: float) -> np.ndarray:
     return image * (peak / image.max())
+
+
+def middle(volume: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    starts = (max(have - want, 0) // 2 for have, want in zip(volume.shape, shape, strict=True))
+    return volume[tuple(slice(at, at + want) for at, want in zip(starts, shape, strict=True))]
+
+
+def lattice(shape: Sequence[int]) -> np.ndarray:
+    """A gyroid, whose walls are about one voxel thick."""
+    z, y, x = np.indices(shape) / 2.2
+    gyroid = np.sin(x) * np.cos(y) + np.sin(y) * np.cos(z) + np.sin(z) * np.cos(x)
+    return 0.1 + np.exp(-((gyroid / 0.5) ** 2))
 
 
 def draw(truth: np.ndarray, seed: int = 0) -> np.ndarray:

@@ -21,7 +21,7 @@ _STACKS = ((8, 40), (12, 32), (12, 32), (16, 32), (24, 24))
 _STACK_RADII = ((3, 6), (5, 6), (6, 8), (8, 8), (10, 14))
 # Ranges of the mean count, and how often each is drawn.
 _LEVELS = {(0.005, 0.1): 0.06, (0.1, 2): 0.22, (2, 200): 0.44, (200, 2e4): 0.25, (2e4, 5e5): 0.03}
-_ROUNDS = (1, 1, 1, 2, 3)  # later rounds teach less, but on stars, which get all
+_ROUNDS = (1, 1, 1, 2, 3)  # for a batch without stars, on which later rounds teach little
 _STARRY = (0.33, 0.14)  # the share of the batches, of planes and of stacks
 _CANVAS = 128
 

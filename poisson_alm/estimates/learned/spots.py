@@ -19,7 +19,9 @@ _DOUBTFUL, _SURE, _PLAIN = 3.95, 4.3, 9.0  # sigma; the network keeps a plain so
 _DARKEST, _BRIGHTEST = 0.002, 4.0  # skies, in photons
 _LONE = 0.3  # the most that its surroundings may rise above their mean, as a share of its height
 _FLAT = 0.07  # the relative scatter of an empty sky's estimate
-_PIXELS_A_TRIAL, _FALSE_SHARE = 40, 0.02
+_HALF_REAL = (_DOUBTFUL + _SURE) / 2
+_PIXELS_A_TRIAL = 40  # for each independent chance of a clump
+_FALSE_SHARE = 0.02  # of the restored spots: the false discovery rate
 _AT_ONCE = 4096
 
 
@@ -86,7 +88,7 @@ def _threshold(sigmas: Tensor, pixels: int) -> float:
     ranks = torch.arange(1, len(sigmas) + 1).to(sigmas)
     needed = (2 * (pixels / _PIXELS_A_TRIAL / _FALSE_SHARE / ranks).log()).relu().sqrt()
     passing = needed[sigmas.flatten().sort(descending=True).values >= needed]
-    return max(float(passing[-1] if len(passing) else needed[0]), (_DOUBTFUL + _SURE) / 2)
+    return max(float(passing[-1] if len(passing) else needed[0]), _HALF_REAL)
 
 
 def _real(sigmas: Tensor, threshold: float) -> Tensor:
@@ -115,7 +117,7 @@ def with_judged_spots(signal: Signal, image: Tensor) -> Tensor:
         values = image.take(pixels)
         values = values.where(inside, values.minimum(values.flip(1)))
         sigmas, lacking, surplus = _judged(window, values, radius)
-        surplus *= _real(sigmas, (_DOUBTFUL + _SURE) / 2) - 1
+        surplus *= _real(sigmas, _HALF_REAL) - 1
         result.index_add_(0, pixels[inside], surplus[inside])
         kept = sigmas[:, 0] > _DOUBTFUL
         spots.append([part[kept] for part in (sigmas, lacking * inside, pixels, centres)])
