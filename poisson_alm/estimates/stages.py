@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._progress import steps
+from .._progress import report, steps
 from ..config import ObjectiveConfig
 from ..errors import InputError
 from ..multiscale import Observation
@@ -17,7 +17,7 @@ from .flux import with_flux, without_voids
 from .learned.binning import with_bins
 from .learned.dispersion import dispersion
 from .learned.events import with_events
-from .learned.inference import AUGMENTATIONS, Augmentation, run_network
+from .learned.inference import AUGMENTATIONS, Augmentation, run_network, takes_batches
 from .learned.links import related_runs
 from .learned.models import shared_model
 from .learned.network import Network
@@ -37,10 +37,24 @@ class StackDraft:
 
     observations: Sequence[Observation]
     network: Network
+    measured: Signal
+    exposures: Sequence[Tensor | float]
     signal: Signal
     image: Tensor
     unit: float = 1.0
     copies: Sequence[Augmentation] = AUGMENTATIONS[:1]
+
+    @classmethod
+    def of(cls, observations: Sequence[Observation], network: Network) -> "StackDraft":
+        signals, exposures = zip(*map(signal_of, observations), strict=True)
+        signal = stacked(signals)
+        return cls(observations, network, signal, exposures, signal, signal.photons)
+
+    def plane(self, at: int, thorough: bool) -> "PlaneDraft":
+        own, exposure = self.measured.each(lambda part: part[:, at : at + 1]), self.exposures[at]
+        image = (self.image[0, at] * self.unit).double() / exposure
+        depth = len(self.observations)
+        return PlaneDraft(self.observations[at], depth, thorough, own, exposure, image)
 
 
 @dataclass
@@ -64,6 +78,15 @@ class PlaneDraft:
         self.image = values[0, 0].double() / self.exposure
 
 
+def _on_each(stage: Callable[[StackDraft], None]) -> Callable[[list[StackDraft]], None]:
+    def on_all(drafts: list[StackDraft]) -> None:
+        for draft in steps(drafts, (len(draft.observations) for draft in drafts)):
+            stage(draft)
+
+    return on_all
+
+
+@_on_each
 def _dead_time(draft: StackDraft) -> None:
     """Rescale counts that have less noise than Poisson's to the units in which they have that."""
     if (unit := dispersion(draft.observations)) < 1:
@@ -71,27 +94,37 @@ def _dead_time(draft: StackDraft) -> None:
         draft.unit, draft.signal = unit, Signal(photons / unit, weight, variance / unit)
 
 
+@_on_each
 def _augmentation(draft: StackDraft) -> None:
     """Test-time augmentation: average the network over mirrored and shifted copies."""
     draft.copies = AUGMENTATIONS
 
 
-def _network(draft: StackDraft) -> None:
-    draft.image = run_network(draft.network, draft.signal, draft.copies)
-    if not draft.image.isfinite().all():
-        raise InputError("the network's output is not finite: objective.model may be damaged")
+def _network(drafts: list[StackDraft]) -> None:
+    network, depths = drafts[0].network, [len(draft.observations) for draft in drafts]
+    together = takes_batches(network.device) and len(set(depths)) == 1
+    for batch in steps([drafts] if together else [[draft] for draft in drafts]):
+        signal = stacked([draft.signal for draft in batch], axis=0)
+        images = run_network(network, signal, batch[0].copies)
+        if not images.isfinite().all():
+            raise InputError("the network's output is not finite: objective.model may be damaged")
+        for draft, image in zip(batch, images.split(1), strict=True):
+            draft.image = image
 
 
+@_on_each
 def _binning(draft: StackDraft) -> None:
     network = partial(run_network, draft.network, copies=draft.copies[:4])
     draft.image = with_bins(draft.signal, draft.image, network)
 
 
+@_on_each
 def _patches(draft: StackDraft) -> None:
     filtered = with_patches if len(draft.observations) == 1 else with_cubes
     draft.image = filtered(draft.signal, draft.image)
 
 
+@_on_each
 def _events(draft: StackDraft) -> None:
     if len(draft.observations) > 1:
         draft.image = with_events(draft.signal, draft.image)
@@ -135,7 +168,7 @@ def _flux(draft: PlaneDraft) -> None:
 
 
 # In order. A stack's stages come with their rough shares of the time, for the progress.
-STACK_STAGES: dict[str, tuple[Callable[[StackDraft], None], float]] = {
+STACK_STAGES: dict[str, tuple[Callable[[list[StackDraft]], None], float]] = {
     "dead time": (_dead_time, 0),
     "augmentation": (_augmentation, 0),
     "network": (_network, 0.7),
@@ -171,31 +204,31 @@ def estimate(
     wanted: range,
     config: ObjectiveConfig,
     device: torch.device | None = None,
+    apart: bool = False,
 ) -> list[Tensor]:
-    """A non-negative float64 image for each wanted plane, which draws on its neighbours.
+    """A non-negative float64 image for each wanted plane.
 
-    The network runs on `device`, or else where the observations are.
+    Each draws on its neighbours, unless they are kept `apart`. The network runs on `device`, or
+    else where the observations are.
     """
     if config.kind == "nonlocal":
         return [_nonlocal(observations[place]) for place in wanted]
     network = shared_model(config.model_file, device or observations[0].counts.device)
     off, images = _switched_off.get() | (_NOT_FAST if config.fast else set()), {}
     off |= set() if config.thorough else _ONLY_THOROUGH
-    runs = [[*range(len(observations))]] if "scene cuts" in off else related_runs(observations)
-    runs = [run for run in runs if any(place in wanted for place in run)]
-    for run in steps(runs, map(len, runs)):
-        linked = [observations[place] for place in run]
-        signals, exposures = zip(*map(signal_of, linked), strict=True)
-        signal = stacked(signals)
-        del signals
-        stack = StackDraft(linked, network, signal, signal.photons)
-        stages = dict(stage for name, stage in STACK_STAGES.items() if name not in off)
-        for stage in steps(list(stages), stages.values()):
-            stage(stack)
+    if apart:
+        runs = [[place] for place in wanted]
+    else:
+        runs = [[*range(len(observations))]] if "scene cuts" in off else related_runs(observations)
+        runs = [run for run in runs if any(place in wanted for place in run)]
+    stacks = [StackDraft.of([observations[place] for place in run], network) for run in runs]
+    stages = dict(stage for name, stage in STACK_STAGES.items() if name not in off)
+    for stage in steps(list(stages), stages.values()):
+        stage(stacks)
+    for run, stack in zip(runs, stacks, strict=True):
         for at in (at for at, place in enumerate(run) if place in wanted):
-            own = Signal(*(part[:, at : at + 1] for part in signal))
-            image = (stack.image[0, at] * stack.unit).double() / exposures[at]
-            plane = PlaneDraft(linked[at], len(run), config.thorough, own, exposures[at], image)
+            report()
+            plane = stack.plane(at, config.thorough)
             for name, refine in PLANE_STAGES.items():
                 if name not in off:
                     refine(plane)

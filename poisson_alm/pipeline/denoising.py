@@ -22,6 +22,7 @@ from ..detector import Reading, arrays, candidate_image, check_same_shape
 from ..detector.arrays import Array
 from ..errors import ConfigError
 from ..estimates.learned.errors import standard_errors
+from ..estimates.learned.inference import takes_batches
 from ..estimates.stages import estimate
 from ..notes import Topic
 from ..objectives import Distance
@@ -151,7 +152,12 @@ def repair(
 
 @dataclass(frozen=True)
 class Denoiser:
-    """The loop's task for `denoise` and `repair`. `home` is that of the source's layout."""
+    """The loop's task for `denoise` and `repair`.
+
+    Attributes:
+        home: that of the source's layout.
+        apart: whether the planes of one call are a batch, and no neighbours.
+    """
 
     config: Config
     objective: TensorMap | None = None
@@ -161,6 +167,7 @@ class Denoiser:
     weighted: bool = False
     home: torch.device | None = None
     error: bool = False
+    apart: bool = False
 
     def __post_init__(self) -> None:
         if self.error and not self.links:
@@ -174,6 +181,10 @@ class Denoiser:
     def links(self) -> bool:
         return self.estimates and self.config.objective.kind == "learned"
 
+    def batched(self, device: torch.device) -> "Denoiser | None":
+        gains = self.links and takes_batches(network_device(self.config) or self.home or device)
+        return replace(self, apart=True) if gains else None
+
     def __call__(
         self, readings: list[Reading], wanted: range, candidates: list[Any]
     ) -> list[Result]:
@@ -182,18 +193,24 @@ class Denoiser:
         next(parts)
         estimates = self._estimated(readings, wanted)
         next(parts)
+        linked = len(readings) > 1 and not self.apart
         results = [
-            self._projected(readings[place], estimates.pop(0), candidates[place], len(readings) > 1)
+            self._projected(readings[place], estimates.pop(0), candidates[place], linked)
             for place in steps(wanted)
         ]
-        return _with_errors(readings, wanted, results) if self.error else results
+        if not self.error:
+            return results
+        if linked:
+            return _with_errors(readings, wanted, results)
+        return [_with_errors([readings[at]], range(1), [results[at]])[0] for at in wanted]
 
     def _estimated(self, readings: list[Reading], wanted: range) -> list[Any]:
         if not self.estimates:
             return [None] * len(wanted)
-        observations, device = [r.observation for r in readings], network_device(self.config)
+        observations = [reading.observation for reading in readings]
+        device = network_device(self.config) or self.home
         with lending_threads():
-            images = estimate(observations, wanted, self.config.objective, device or self.home)
+            images = estimate(observations, wanted, self.config.objective, device, self.apart)
         # glibc keeps what the network freed, in holes that would grow from chunk to chunk.
         if len(readings) > 1 and sys.platform == "linux":
             getattr(ctypes.CDLL(None), "malloc_trim", bool)(0)

@@ -9,8 +9,8 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
-from typing import Any, NamedTuple, Protocol, TypeVar
+from itertools import groupby, islice, pairwise
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -30,7 +30,7 @@ Outcome = TypeVar("Outcome", covariant=True)
 _OVERLAP = 4  # planes on either side of a chunk, which it sees and does not solve
 _LONGEST, _SHORTEST = 24, 6  # planes that a chunk solves; it is shorter for large planes
 _WIDEST_OVERLAP = 16
-_VOXELS = 2**25
+_VOXELS, _BATCH_PIXELS = 2**25, 2**22
 
 
 class Task(Protocol[Outcome]):
@@ -45,6 +45,12 @@ class Task(Protocol[Outcome]):
         """An outcome for each wanted plane. What the user should hear goes into its reading."""
 
 
+@runtime_checkable
+class Batching(Protocol):
+    def batched(self, device: torch.device) -> Task[Any] | None:
+        """The task for planes that are not linked, if it gains from getting several at once."""
+
+
 class Span(NamedTuple):
     """The places along the linked axis that a chunk draws on, and which of those it solves."""
 
@@ -53,7 +59,7 @@ class Span(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """One plane, or linked neighbours, with all that another process needs to work on them."""
+    """A plane, a batch or linked neighbours, with all that another process needs for them."""
 
     task: Task[Any]
     detector: Detector
@@ -102,6 +108,13 @@ def spans(length: int, plane: Sequence[int], psf_planes: int = 1) -> list[Span]:
     return found
 
 
+def _batches(source: PlaneSource, planes: list[Index]) -> Iterator[tuple[list[Index], range]]:
+    size = min(max(_BATCH_PIXELS // math.prod(source.layout.planes_shape[-2:]), 1), _LONGEST)
+    for _, alike in groupby(planes, source.layout.is_alpha):
+        while batch := list(islice(alike, size)):
+            yield batch, range(len(batch))
+
+
 def run(
     source: PlaneSource,
     task: Task[Outcome],
@@ -128,6 +141,9 @@ def run(
         for seen, wanted in cuts
         if only is None or any(lane[seen[place]] in only for place in wanted)
     ]
+    device = source.array.device if isinstance(source.array, Tensor) else torch.device("cpu")
+    if axis is None and isinstance(task, Batching) and (batched := task.batched(device)):
+        task, work = batched, list(_batches(source, [index for [index], _ in work]))
     unstarted, started = deque(work), deque[tuple[Chunk, Callable[[], Any] | None]]()
     for _ in steps(work, (len(wanted) for _, wanted in work)):
         while unstarted and len(started) <= ahead:

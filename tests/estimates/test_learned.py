@@ -7,10 +7,11 @@ from scipy import ndimage
 import poisson_alm as pa
 from poisson_alm import samples
 from poisson_alm.config import SHIPPED_MODEL
+from poisson_alm.estimates import stages
 from poisson_alm.estimates.learned import inference, models, network
 from poisson_alm.estimates.learned.signal import Signal
 from poisson_alm.estimates.learned.spots import with_judged_spots
-from poisson_alm.pipeline import layout
+from poisson_alm.pipeline import denoising, layout, loop
 
 PRESETS = ("default", "best", "untrained")
 
@@ -199,3 +200,22 @@ def test_a_wrong_model_file_is_named(change, message, tmp_path):
 def test_a_model_is_not_silently_unused():
     with pytest.raises(pa.ConfigError, match="default and best"):
         pa.load_config({"base": "untrained", "objective": {"model": "model.pt"}})
+
+
+def test_a_gpu_gets_planes_in_batches_which_stay_apart(monkeypatch):
+    truth = reference.scene((24, 32)) * np.array([0.1, 1, 1, 1, 30])[:, None, None]
+    counts, batches, run_network = reference.draw(truth), [], stages.run_network
+    alone = pa.denoise(counts, "fast", error=True, gain=1)
+
+    def counted(model, signal, copies):
+        batches.append(signal.photons.shape[:2])
+        return run_network(model, signal, copies)
+
+    monkeypatch.setattr(loop, "_LONGEST", 3)
+    monkeypatch.setattr(stages, "run_network", counted)
+    for module in (stages, denoising):
+        monkeypatch.setattr(module, "takes_batches", lambda device: True)
+    together = pa.denoise(counts, "fast", error=True, gain=1)
+    assert batches == [(3, 1), (2, 1)]
+    np.testing.assert_allclose(together.image, alone.image, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(together.error, alone.error, rtol=1e-2)

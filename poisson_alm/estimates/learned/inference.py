@@ -65,6 +65,11 @@ def _summed_runs(network: Network, stacked: Tensor, group: Sequence[Augmentation
     return reduce(add, (_restored(image[window], how) for image, window, how in parts))
 
 
+def takes_batches(device: torch.device) -> bool:
+    """A GPU waits for each call and transfer. A CPU does better with one plane in its cache."""
+    return device.type != "cpu"
+
+
 def run_network(
     network: Network, signal: Signal, copies: Sequence[Augmentation] = AUGMENTATIONS[:1]
 ) -> Tensor:

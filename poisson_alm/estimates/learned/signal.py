@@ -35,8 +35,10 @@ class Signal(NamedTuple):
         return Signal(*(change(part) for part in self))
 
 
-def stacked(planes: Sequence[Signal]) -> Signal:
-    return Signal(*(torch.cat(parts, dim=1) for parts in zip(*planes, strict=True)))
+def stacked(signals: Sequence[Signal], axis: int = 1) -> Signal:
+    if len(signals) == 1:
+        return signals[0]
+    return Signal(*(torch.cat(parts, axis) for parts in zip(*signals, strict=True)))
 
 
 def pairs(values: Tensor, axis: int, distance: int) -> tuple[Tensor, Tensor]:
