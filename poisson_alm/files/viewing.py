@@ -12,12 +12,14 @@ import numpy as np
 from .._progress import tracking
 from ..detector.arrays import Index
 from ..io import split_name
+from ..notes import Notes
 from ..pipeline.comparing import compare
 from ..pipeline.loop import run
 from ..pipeline.measuring import Measurer
 from ..reports.display import contrast, planes_with_signal
 from ..reports.view import View
 from .inputs import Counts, OpenFile, open_task
+from .maps import per_exposure
 from .planning import Task
 
 _LONGEST_CUT = 600  # planes; of a longer stack it takes every n-th
@@ -28,8 +30,9 @@ def views_of(image: Counts, planes: list[Index]) -> list[View]:
     """Of an image and its candidate."""
     found = compare(image.planes, image.candidate, planes)
     counts, candidate = image.planes.read, image.candidate
+    unit = per_exposure(image.header, image.planes.config, Notes()).metadata.get("unit")
     return [
-        View(image.header, at, _plain(counts(at)), _plain(candidate(at)), *found[at])
+        View(image.header, at, _plain(counts(at)), _plain(candidate(at)), *found[at], unit)
         for at in planes
     ]
 

@@ -27,7 +27,7 @@ def draw_audit(
     title = " — ".join(filter(None, (verdict, plane_name(header, view.index))))
     figure, [row] = figures.row_of(3, view.counts.shape, title)
     figures.show(row[0], view.counts, "counts", grey_scale(view.counts), header)
-    figures.show(row[1], view.result, "candidate", view.scales[1], header)
+    figures.show(row[1], view.result, "candidate", view.scales[1], header, unit=view.unit)
     if signed is None:
         figures.show_residual(row[2], view.residual, "residual: no region fails", header)
     else:

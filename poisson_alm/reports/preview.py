@@ -31,12 +31,12 @@ def draw_preview(path: Path, name: str, view: View, cut: Cut | None) -> None:
     marked = "" if view.features is None else f"; proven features: {len(view.features):,}"
     before, after = view.scales
     figures.show(grid[0, 0], view.counts, "input", before, header)
-    figures.show(grid[0, 1], view.result, f"result{marked}", after, header)
+    figures.show(grid[0, 1], view.result, f"result{marked}", after, header, unit=view.unit)
     ring(grid[0, 1], view.features or [])
     figures.show_residual(grid[0, 2], view.residual, "residual: should be noise alone", header)
     if view.error is not None:
         scale = grey_scale(view.error)._replace(low=0)
-        figures.show(grid[0, 3], view.error, "standard error", scale, header, "magma")
+        figures.show(grid[0, 3], view.error, "standard error", scale, header, "magma", view.unit)
     if view.psf is not None:
         peak = GreyScale(0, view.psf.max(), 0.5)
         focus = view.psf[len(view.psf) // 2]

@@ -12,7 +12,10 @@ from .display import GreyScale, grey_scale
 
 @dataclass
 class View:
-    """`seen` is the result as the detector would record it, and `offset` the level of no light."""
+    """`seen` is the result as the detector would record it, and `offset` the level of no light.
+
+    `unit` is the result's, which under an exposure is not that of the counts.
+    """
 
     header: Header
     index: Index
@@ -22,6 +25,7 @@ class View:
     seen: np.ndarray
     offset: float
     psf: np.ndarray | None = None
+    unit: str | None = None
     error: np.ndarray | None = None
     features: list[Row] | None = None
 

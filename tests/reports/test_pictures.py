@@ -53,3 +53,19 @@ def test_figures_name_a_plane_that_has_signal_and_a_passing_audit_says_so(tmp_pa
     run("audit", source, tmp_path / "out.tif", "--figure", tmp_path / "a.png", *fast)
     assert len(titles) == 3 and all("7 of 0-8" in title for title in titles)
     assert titles[2].startswith("passed: no region")
+
+
+def test_a_flux_map_is_labelled_in_its_own_unit(tmp_path, monkeypatch):
+    from astropy.io import fits
+
+    labels = []
+    monkeypatch.setattr(
+        figures,
+        "save",
+        lambda figure, *_: labels.extend(axes.child_axes[0].get_xlabel() for axes in figure.axes),
+    )
+    counts, exposure = tmp_path / "in.fits", tmp_path / "exposure.fits"
+    fits.writeto(counts, reference.draw(np.full((24, 24), 5.0)), fits.Header({"BUNIT": "count"}))
+    fits.writeto(exposure, np.full((24, 24), 300.0), fits.Header({"BUNIT": "s"}))
+    run("denoise", counts, tmp_path / "out.fits", "--exposure", exposure, "--preview")
+    assert labels[:2] == ["count", fits.getval(tmp_path / "out.fits", "BUNIT")] != ["count"] * 2
