@@ -123,6 +123,15 @@ def _filled(blocks: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(blocks), np.nanmean(blocks, axis=(2, 3), keepdims=True), blocks)
 
 
+def _band_powers(spectrum: np.ndarray) -> np.ndarray:
+    """(blocks, 25): the mean power in each band, and last at all fine frequencies.
+
+    One product for each block is too small to wake BLAS's threads. Those would spin for a tenth of
+    a second, on the cores that the estimate needs next.
+    """
+    return (np.square(spectrum).reshape(-1, 1, SIDE**2) @ _AVERAGES)[:, 0]
+
+
 def _shape_of_noise(spectrum: np.ndarray, coarse: np.ndarray) -> list[np.ndarray]:
     """The skewness and kurtosis of the fine detail, and how its square follows the brightness."""
     detail = (_COSINES.T @ (spectrum * (1 - _COARSE)) @ _COSINES).reshape(-1, SIDE**2)
@@ -145,12 +154,12 @@ def statistics(blocks: np.ndarray) -> BlockStatistics:
     scale = float(np.median(most - least))  # brings the squares below into float32's range
     centred = ((blocks[:, 0] - means[:, None, None]) / scale).astype(np.float32)
     spectrum = _COSINES @ centred @ _COSINES.T
-    typical = np.median(np.square(spectrum).reshape(-1, SIDE**2) @ _AVERAGES[:, -1]) + 1e-8
+    typical = np.median(_band_powers(spectrum)[:, -1]) + 1e-8
     spectrum /= np.sqrt(typical)
     dark, unit = float(np.quantile(means, 0.1)), scale * math.sqrt(typical)
 
     squares = np.square(spectrum).reshape(-1, SIDE**2)
-    bands = squares @ _AVERAGES + 1e-4
+    bands = _band_powers(spectrum) + 1e-4
     fine, deviation = bands[:, -1], unit * np.sqrt(squares.mean(axis=1) + 1e-8)
     coarse = (_COSINES.T @ (spectrum * _COARSE) @ _COSINES).reshape(-1, SIDE**2)
     level = (means - dark) / unit
@@ -171,7 +180,7 @@ def statistics(blocks: np.ndarray) -> BlockStatistics:
     if paired:
         difference = ((blocks[:, 1] - blocks[:, 0]) / (unit * math.sqrt(2))).astype(np.float32)
         spectrum = _COSINES @ difference @ _COSINES.T
-        bands = np.square(spectrum).reshape(-1, SIDE**2) @ _AVERAGES + 1e-4
+        bands = _band_powers(spectrum) + 1e-4
         changed = bands[:, -1]
         between = [
             *np.log(bands[:, :-1] / changed[:, None]).T / 2,

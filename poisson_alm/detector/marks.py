@@ -120,7 +120,7 @@ def is_mosaic(values: np.ndarray) -> bool:
     if len(patches) < 16:
         return False
     # Each inner pixel less its binomial blur: the scene's slopes cancel and the pattern stays.
-    contrasts = patches @ _CONTRASTS
+    contrasts = np.einsum("np,pc->nc", patches, _CONTRASTS)  # wakes none of BLAS's threads
     means, spread = contrasts.mean(axis=0), math.sqrt(contrasts.var(axis=0).mean())
     diagonals = abs(means[0] - means[3]), abs(means[1] - means[2])
     light = patches.mean() - max(patches.min(), 0)  # the darkest value stands in for an offset
