@@ -131,6 +131,7 @@ def events(data: Data) -> None:
         "a spike on a membrane": (outline, outline, age == 0),
         "a calcium transient": (0.5 * body, 1.0 * body, (age >= 0) * 0.6 ** age.clip(0)),
         "a spot that blinks on": (0 * spot, spot, age == 0),
+        "an outline that appears from nothing": (0 * outline, outline, age == 0),
     }
 
     def cell(resting: np.ndarray, shape: np.ndarray, course: np.ndarray, sigma: float) -> str:

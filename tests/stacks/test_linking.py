@@ -9,6 +9,7 @@ from scipy import ndimage
 import poisson_alm as pa
 from poisson_alm import samples
 from poisson_alm.estimates.learned import links, patches
+from poisson_alm.estimates.stages import switched_off
 from poisson_alm.multiscale import Observation
 from poisson_alm.pipeline import loop
 from poisson_alm.pipeline.source import PlaneSource
@@ -181,3 +182,11 @@ def test_a_one_frame_spike_on_an_outline_keeps_its_height(preset, least):
     ]
     raw, kept = (trace[spikes].mean() - trace[~spikes].mean() for trace in traces)
     assert kept > least * raw
+
+
+def test_refitting_events_does_not_roughen_a_movie_that_has_none():
+    counts = reference.draw(np.full((24, 48, 48), 4.0))
+    refitted = pa.denoise(counts, "fast", along=0).image
+    with switched_off("events"):
+        plain = pa.denoise(counts, "fast", along=0).image
+    assert np.mean((refitted - 4) ** 2) < 1.03 * np.mean((plain - 4) ** 2)

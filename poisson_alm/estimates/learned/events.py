@@ -13,7 +13,9 @@ from .signal import Signal, blur, exchange
 _CELL = 4  # pixels on a side; the sums are kept for cells
 _WINDOW = 4.0  # the standard deviation of a Gaussian window, in cells
 _DOUBTFUL = 2.7  # standard deviations: a change of this significance is half restored
-_FAINTEST = 0.3  # a template's squared significance: a fainter ripple must not grow into a spot
+# A ripple must not grow into a spot. A template counts half at this height, in deviations of a
+# pixel's noise, and at this squared significance.
+_LOWEST, _FAINTEST = 0.05, 0.3
 
 
 def _windowed(cells: Tensor, width: float) -> Tensor:
@@ -29,15 +31,17 @@ def with_events(signal: Signal, image: Tensor) -> Tensor:
     light, (height, width) = image.relu(), image.shape[-2:]
     shared = exchange(exchange(light, -3, 1), -3, 1)  # a plane's own bumps would fit its noise
     template = (shared - blur(shared, 1, 2, 4, 8)).relu()
-    weighted = signal.weight * template / (signal.weight * light + signal.variance + 0.1)
+    variance = signal.weight * light + signal.variance + 0.1
+    template = template - template / (1 + template.square() / (_LOWEST**2 * variance))
+    weighted = signal.weight * template / variance
     residual = (signal.photons - signal.weight * image) / signal.weight.clamp(min=1e-6)
     parts = torch.cat([residual, 2 * (image - exchange(image, -3, 1)), template]) * weighted
     cells = F.avg_pool2d(parts, _CELL, ceil_mode=True, divisor_override=1)
     missed, drawn, information = _windowed(cells, _WINDOW)
     # What all planes miss alike is no event.
     missed = missed - information * missed.sum(0) / (information.sum(0) + 1e-6)
-    # The significance is that of the whole change, of which the network may have drawn up to half.
-    change = missed.abs() + (drawn * missed.sign()).clamp(min=0).minimum(missed.abs())
+    # The significance is that of the whole change, of which the network may have drawn two thirds.
+    change = missed.abs() + (drawn * missed.sign()).clamp(min=0).minimum(2 * missed.abs())
     squared = change.square() / (_windowed(cells[2], _WINDOW / 2**0.5) + 1e-6)
     factor = (
         missed
