@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 
 FORMS = {"plane": (1, 192, 192), "small": (1, 64, 64), "stack": (6, 96, 96)}
 ORDINARY = ("photograph", "cells", "stars")
-SCENES = (*ORDINARY, "crystal", "grain", "flat", "empty")
+SCENES = (*ORDINARY, "crystal", "grain", "flat", "empty", "specks")
 PEAKS = (3, 20, 200)
 _SIDE = 256
 
@@ -60,6 +60,9 @@ def scene(data: Data, kind: str, random: Generator) -> np.ndarray:
     elif kind == "grain":
         grains = ndimage.gaussian_filter(random.exponential(size=y.shape) ** 2, 0.7)
         image = grains * (0.3 + y / _SIDE)
+    elif kind == "specks":
+        specks = ndimage.maximum_filter(random.random(y.shape) < 4e-4, 5)
+        return 1 - 0.5 * ndimage.gaussian_filter(1.0 * specks, 1)
     else:
         return np.full(y.shape, 1.0 if kind == "flat" else 0.02)
     return np.asarray(image / np.quantile(image, 0.995))

@@ -19,7 +19,7 @@ WEIGHTS = Path(__file__).with_name("weights.pt")
 
 # Log odds. The defaults, such as a gain of 1, stand unless the data speak this strongly against
 # them; a check fails or passes beyond the others. docs/benchmarks.md has what they lead to.
-REJECTED, FAILED, _GIVEN_FAILED, _PASSED = -3.6, -3.6, -0.6, 0.5
+REJECTED, FAILED, _GIVEN_FAILED, _PASSED = -3.0, -3.6, -0.6, 0.5
 _VAGUE = 0.3  # an estimate whose log variance may be off by more than this passes no check
 _HAIR = 0.02  # of the noise's deviation
 _WRONG_SLOPE = math.log(1.4)
@@ -168,8 +168,9 @@ def noise_model(
         sample.unit**2 * sample.power.min(axis=1).astype(np.float64),
     )
     camera, estimated, odds = given, tuple[str, ...](), float(verdict.close)
-    # A vague estimate may do more harm than the defaults, so it needs more evidence against them.
-    needed = 0 if insist else REJECTED * (1 + np.clip(fit.variance_error - _VAGUE, 0, 1))
+    # Whole numbers may be counts, and a vague estimate may do more harm than the defaults. Each
+    # calls for more evidence against them.
+    needed = 0 if insist else REJECTED * (sample.whole + np.clip(fit.variance_error - _VAGUE, 0, 1))
     if free and min(float(verdict.exact), odds) < needed:
         camera = _completed(sample, verdict, given, free)
         estimated = tuple(name for name in CAMERA_NAMES if name in free)

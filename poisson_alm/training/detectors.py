@@ -47,7 +47,7 @@ def _grain(random: Generator, shape: scenes.Shape) -> np.ndarray:
 
 def _crowd(random: Generator, shape: scenes.Shape) -> np.ndarray:
     """Stars or galaxies of many sizes, from a few to a deep field's confusion."""
-    image, density = np.zeros(shape), log_uniform(random, 3e-4, 0.3)
+    image, density = np.zeros(shape), log_uniform(random, 3e-4, 1)
     width = log_uniform(random, 0.3, 2)
     for factor in (1, 1.7, 3)[: random.integers(1, 4)]:
         points = (random.random(shape) < density / factor**2) * (
@@ -83,7 +83,7 @@ def _shading(random: Generator, shape: scenes.Shape) -> np.ndarray:
 def _generated(seed: int, number: int) -> np.ndarray:
     random, shape = np.random.default_rng([seed, 5, number]), (_CANVAS, _CANVAS)
     kinds = (scenes.scene, _crowd, _crystal, _shading, _grain)
-    return kinds[random.choice(5, p=(0.42, 0.19, 0.13, 0.16, 0.1))](random, shape)
+    return kinds[random.choice(5, p=(0.38, 0.22, 0.17, 0.13, 0.1))](random, shape)
 
 
 @lru_cache(maxsize=_POOL)
@@ -92,12 +92,21 @@ def _volume(seed: int, number: int) -> np.ndarray:
     return (scenes.scene, _crystal, _grain)[random.choice(3, p=(0.7, 0.2, 0.1))](random, shape)
 
 
+def _particles(random: Generator, shape: scenes.Shape) -> np.ndarray:
+    """The transmission of a few specks in a bright field, which a high offset would clip."""
+    (y, x), radius = np.indices(shape), log_uniform(random, 1.5, 9)
+    centres = random.uniform(0, shape, (random.integers(1, 12), 2))
+    nearest = np.min([np.hypot(y - down, x - across) for down, across in centres], axis=0)
+    return 1 - log_uniform(random, 0.05, 1) * (radius - nearest).clip(0, 1)
+
+
 def _still(random: Generator, pictures: Pictures, seed: int, number: int, side: int) -> np.ndarray:
     kind, shape = random.random(), (side, side)
     large = [image for image in pictures.images if min(image.shape) >= side]
-    if kind < 0.12:
-        return scenes.sky(random, shape) if kind < 0.07 else np.ones(shape)
-    if kind < 0.42 and large:
+    if kind < 0.15:
+        even = scenes.sky(random, shape) if kind < 0.08 else np.ones(shape)
+        return even * _particles(random, shape) if random.random() < 0.25 else even
+    if kind < 0.44 and large:
         image = crop(random, large[random.integers(len(large))], shape)
         if random.random() < 0.25:
             image = (image - random.random() * np.median(image)).clip(0)
@@ -220,6 +229,9 @@ def camera(random: Generator, scene: np.ndarray) -> Recording:
     excess = random.choice([0, 1, random.uniform(0.1, 0.8)], p=(0.5, 0.22, 0.28))  # F^2 - 1
     level = log_uniform(random, *((0.02, 100) if excess else (0.1, 3e4)))
     read = log_uniform(random, *((0.01, 0.8) if excess else (0.2, 10))) * (random.random() < 0.85)
+    # A dim sCMOS frame is common, and its variance is often near its mean.
+    if usual := not excess and random.random() < 0.3:
+        level, read = log_uniform(random, 0.1, 100), log_uniform(random, 0.6, 2.5)
     photons = _with_hot_pixels(random, level * scene * (not read or random.random() > 0.02))
     electrons = random.poisson(photons).astype(np.float64)
     if excess:
@@ -237,14 +249,15 @@ def camera(random: Generator, scene: np.ndarray) -> Recording:
     light = (1 + excess) * np.median(photons) + 1e-9
     pixel_share = (kept * light + (kept if together else 1) * read**2) / (light + read**2)
 
-    gain = log_uniform(random, *((2, 600) if excess else (0.15, 40)))
+    gain = log_uniform(random, *((2, 600) if excess else (1, 10) if usual else (0.15, 40)))
     gain = 1.0 if not excess and random.random() < 0.12 else gain
     whole = random.random() < 0.8 and gain * np.sqrt(level + read**2) > 0.5
-    if not whole and random.random() < 0.6:  # scaled, as to 0-1
+    if not whole and random.random() < 0.4:  # scaled, with the offset taken off
         gain = log_uniform(random, 0.2, 2) / (photons.max() + 3 * read + 1)
     pedestal = gain * (read + 0.1) * log_uniform(random, 1, 300)
     lowered = -gain * level * log_uniform(random, 0.1, 10)  # as by taking off a background
-    offset = random.choice([0, 100 * whole, pedestal, lowered], p=(0.26, 0.33, 0.35, 0.06))
+    shares = (0.05, 0.75, 0.17, 0.03) if usual else (0.26, 0.33, 0.35, 0.06)
+    offset = random.choice([0, 100 * (whole or usual), pedestal, lowered], p=shares)
     values, variance = gain * values + offset, (gain * read) ** 2
     if whole:
         values, variance = values.round(), variance + (read > 0) / 12
@@ -262,6 +275,17 @@ def camera(random: Generator, scene: np.ndarray) -> Recording:
         variance**0.5,
         pixel_share,
     )
+
+
+def stretched(random: Generator, scene: np.ndarray) -> Recording:
+    """A camera's values, brought to 0-1 by their own range or by the digitiser's."""
+    values, mean, variance, gain, offset, read_noise, pixel_share = camera(random, scene)
+    low, span = values.min(), np.ptp(values) + 1e-9
+    if random.random() < 0.3:
+        low, span = 0.0, 2 ** np.ceil(np.log2(np.abs(values).max() + 1e-9) + random.integers(4))
+    values, mean, offset = ((part - low) / span for part in (values, mean, offset))
+    spreads = (variance / span**2, gain / span, offset, read_noise / span)
+    return Recording(values, mean, *spreads, pixel_share)
 
 
 def compressing(random: Generator, scene: np.ndarray) -> Recording:
@@ -314,4 +338,11 @@ def processed(random: Generator, scene: np.ndarray) -> Recording:
 
 
 # How often each is drawn.
-DETECTORS = {counter: 0.33, double_hits: 0.025, camera: 0.575, compressing: 0.03, processed: 0.04}
+DETECTORS = {
+    counter: 0.3,
+    double_hits: 0.025,
+    camera: 0.535,
+    stretched: 0.07,
+    compressing: 0.03,
+    processed: 0.04,
+}

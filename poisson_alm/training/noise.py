@@ -13,11 +13,11 @@ from . import detectors
 from .pictures import Pictures
 
 # An image's side, and how often it is drawn. A batch holds images of one size.
-SIDES = {32: 0.08, 48: 0.14, 64: 0.2, 96: 0.22, 128: 0.2, 192: 0.11, 256: 0.05}
+SIDES = {32: 0.2, 48: 0.17, 64: 0.18, 96: 0.17, 128: 0.15, 192: 0.09, 256: 0.04}
 _MISMATCH_QUANTILE = 0.95
 # An offset below the true one makes flat areas rougher. One above it is harmless, until it clips
 # the darkest parts. So the network aims for the highest that the data allow.
-_READ_QUANTILE, _DARKEST = 0.85, 0.01
+_READ_QUANTILE, _DARKEST = 0.85, 0.003
 
 
 class Examples(NamedTuple):
