@@ -5,14 +5,16 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
-from benchmarking import Data, at_peak, draw, main, measured_process, quickest, table
+from benchmarking import Data, at_peak, draw, main, measured_process, quickest, table, timed
 from deconvolution_peers import poisson_tv, richardson_lucy
 from scipy import ndimage, special
 from scipy.signal import fftconvolve
 
 import poisson_alm as pa
+from poisson_alm.estimates.deblurring import network
 from poisson_alm.experiments.measures import psnr
 
 PEAKS = (2, 20, 200, 20_000)
@@ -105,6 +107,34 @@ def wrong_psf(data: Data) -> None:
     table(("lead over RL", "PSF's width", *(f"peak {peak:,}" for peak in PEAKS)), rows)
 
 
+def ablation(data: Data) -> None:
+    """Each group's PSNR and time with one step changed, against the shipped ones."""
+    groups = cases(data)
+    changes = {
+        "every image gets all rounds": {"_POINT": 0.0},
+        "one round, and no floor at the sky": {"_POINT": np.inf},
+        "the last steps fit the outside light alone": {"_LAST_STRENGTH": 1e15},
+    }
+
+    def scores(group: list[Case]) -> np.ndarray:
+        found = []
+        for case, peak in product(group, (20, 20_000)):
+            counts, truth = observed(case, peak)
+            result, seconds = timed(partial(pa.deconvolve, gain=1), counts, psf_of(case[1]))
+            found.append([psnr(result.image, truth), seconds])
+        return np.mean(found, axis=0)
+
+    scores(groups["stars"][:1])
+    shipped = list(map(scores, groups.values()))
+
+    def row(title: str) -> list[str]:
+        with patch.multiple(network, **changes[title]):  # type: ignore[call-overload]
+            pairs = zip(map(scores, groups.values()), shipped, strict=True)
+            return [title, *(f"{a[0] - b[0]:+.2f} dB, {a[1] / b[1]:.1f}" for a, b in pairs)]
+
+    table(("change in PSNR, time / the shipped steps'", *groups), map(row, changes))
+
+
 def sky(data: Data) -> None:
     """Spots above three times the sky on empty fields, and the darkest ring around a star."""
     psf, (y, x) = psf_of("airy"), np.mgrid[-32:32, -32:32]
@@ -177,6 +207,5 @@ def memory(data: Data) -> None:
 
 
 if __name__ == "__main__":
-    main(
-        __doc__, {part.__name__: part for part in (simulated, wrong_psf, sky, real, speed, memory)}
-    )
+    parts = (simulated, wrong_psf, ablation, sky, real, speed, memory)
+    main(__doc__, {part.__name__: part for part in parts})

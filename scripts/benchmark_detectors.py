@@ -10,7 +10,7 @@ from benchmarking import Data, at_peak, main, quickest, table
 from detector_cases import DETECTORS, ORDINARY, Case, Frames, camera, cases, scene, scmos
 
 import poisson_alm as pa
-from poisson_alm.detector import Reading
+from poisson_alm.detector import NoiseModel, Reading
 from poisson_alm.pipeline.source import PlaneSource
 
 COUNT_PEAKS = (0.3, 2, 10, 50, 255, 5000)
@@ -26,6 +26,13 @@ def _reading(values: np.ndarray, **settings: Any) -> Reading:
     source = PlaneSource.of_array(values, "default", settings)
     index = (0,) * len(source.layout.leading)
     return source.detector.read(index, source.read(index), torch.float32)
+
+
+def _models(image: pa.Image) -> list[NoiseModel]:
+    """Of every plane."""
+    source = PlaneSource.of_array(image, "default", {}, links=True)
+    every = np.ndindex(source.layout.leading)
+    return [source.detector.read(at, source.read(at), torch.float32).model for at in every]
 
 
 def _decibels(frames: Frames, **settings: Any) -> float:
@@ -65,12 +72,12 @@ def counts(data: Data) -> None:
     wrong = sum(bool(m.estimated) for m in models), sum(m.check == "failed" for m in models)
     rows: list[list[object]] = [["simulated", len(models), *wrong]]
     paths = [p for name in REAL_COUNTS for p in data.paths(f"*{name}*") if "psf" not in p.name]
-    results = [pa.denoise(pa.read_image(path), "untrained") for path in paths]
+    files = [_models(pa.read_image(path)) for path in paths]
     wrong = (
-        sum(bool(np.any(result.gain != 1)) for result in results),
-        sum(result.noise_check == "failed" for result in results),
+        sum(any(model.estimated for model in some) for some in files),
+        sum(any(model.check == "failed" for model in some) for some in files),
     )
-    rows.append(["real files", len(results), *wrong])
+    rows.append(["real files", len(files), *wrong])
     table(("counts", "cases", "taken for a camera's", "failed the check"), rows)
 
 

@@ -23,6 +23,12 @@ Example = tuple[Tensor, Tensor]  # the features, and the log of the error in the
 
 def example(simulation: Simulation, number: int) -> Example:
     signal, truth = simulation[number]
+    if number % 4 == 1:  # real specimens have a grain below the noise, which the pictures lack
+        random = np.random.default_rng([8, number])
+        contrast = 10 ** random.uniform(-2.2, -1.3, (len(truth), 1, 1, 1))
+        grain = truth * torch.from_numpy(contrast * random.normal(size=truth.shape)).float()
+        signal = signal._replace(photons=signal.photons + signal.weight * grain)
+        truth = truth + grain
     config, images = ObjectiveConfig(fast=number % 3 == 0), []
     for stack in zip(*signal, strict=True):
         planes = [
@@ -40,8 +46,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pictures", type=Path, help="a folder of clean PNG files")
     parser.add_argument("output", type=Path, help="a folder for the examples and error_weights.pt")
-    parser.add_argument("--examples", type=int, default=600, help="batches of 12,000 pixels")
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--examples", type=int, default=1200, help="batches of 12,000 pixels")
+    parser.add_argument("--steps", type=int, default=8000)
     arguments = parser.parse_args()
     torch.manual_seed(0)
     torch.set_flush_denormal(True)

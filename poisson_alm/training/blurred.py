@@ -19,10 +19,11 @@ _SIDES = (48, 48, 56, 64, 72)
 _RADII = (6, 8, 8, 10, 12, 12, 16, 22)
 _STACKS = ((8, 40), (12, 32), (12, 32), (16, 32), (24, 24))
 _STACK_RADII = ((3, 6), (5, 6), (6, 8), (8, 8), (10, 14))
-# Ranges of the mean count, and how often each is drawn.
-_LEVELS = {(0.005, 0.1): 0.06, (0.1, 2): 0.22, (2, 200): 0.44, (200, 2e4): 0.25, (2e4, 5e5): 0.03}
+# Ranges of the mean count, and how often each is drawn without stars and with them.
+_LEVELS = ((0.005, 0.1), (0.1, 2), (2, 200), (200, 2e4), (2e4, 5e5))
+_LEVEL_SHARES = ((0.04, 0.2, 0.42, 0.31, 0.03), (0.2, 0.28, 0.33, 0.17, 0.02))
 _ROUNDS = (1, 1, 1, 2, 3)  # for a batch without stars, on which later rounds teach little
-_STARRY = (0.33, 0.14)  # the share of the batches, of planes and of stacks
+_STARRY = (0.45, 0.14)  # the share of the batches, of planes and of stacks
 _CANVAS = 128
 
 
@@ -30,12 +31,13 @@ def _points(random: Generator, shape: Shape, level: float) -> np.ndarray:
     """Stars or beads in photons: on one pixel each, between pixels, or a little extended."""
     density = log_uniform(random, 3e-4, 1.5e-2) / (1 if shape[0] == 1 else 6)
     count = 1 + random.poisson(np.prod(shape) * density)
-    faintest = log_uniform(random, 2, 30) * (1 + 3 * level**0.5)
+    faintest = log_uniform(random, 0.5, 30) * (1 + 3 * level**0.5)
     faintest *= random.choice([1, 1, log_uniform(random, 1, 100)])
     flux = faintest * log_uniform(random, 3, 1e3) ** (random.random(count) ** random.uniform(1, 3))
     where, kind = random.uniform(0, np.subtract(shape, 1), (count, 3)), random.random()
-    image = scenes.points(shape, np.rint(where) if kind < 0.45 else where, flux.clip(max=5e6))
-    return image if kind < 0.6 else gaussian_filter(image, log_uniform(random, 0.35, 1.4))
+    where = np.rint(where) if random.random() < 0.6 else where
+    image = scenes.points(shape, where, flux.clip(max=5e6))
+    return image if kind < 0.5 else gaussian_filter(image, log_uniform(random, 0.4, 1.3))
 
 
 def _covering(image: np.ndarray, shape: Shape) -> np.ndarray:
@@ -58,8 +60,7 @@ class BlurredSimulation(Simulation):
         field = (slice(deep, deep + depth), *[slice(wide, wide + side)] * 2)
         samples, psfs, starry = [], [], random.random() < _STARRY[int(depth > 1)]
         for _ in range(max(1, round(self.pixels / depth / side**2))):
-            ranges = list(_LEVELS)
-            level = log_uniform(random, *ranges[random.choice(len(ranges), p=[*_LEVELS.values()])])
+            level = log_uniform(random, *random.choice(_LEVELS, p=_LEVEL_SHARES[starry]))
             truth = self._sharp(random, number, whole, level, starry)
             if deep and random.random() < 0.3:  # the stack holds the whole specimen
                 truth[:deep] = truth[-deep:] = truth.min()
@@ -101,8 +102,8 @@ class BlurredSimulation(Simulation):
                     random, lambda side: self.structured(random, number, side, 0.4), inner
                 )
         image = _covering(image, shape)
-        if random.random() < 0.15:
-            image = gaussian_filter(image, log_uniform(random, 0.5, 2))
+        if random.random() < (0.15 if shape[0] == 1 else 0.45):
+            image = gaussian_filter(image, log_uniform(random, 0.4, 1.6))
         if random.random() < (0.1 if shape[0] == 1 else 0.3):
             image = image * scenes.outline(random, shape)
         return image
