@@ -39,9 +39,10 @@ def validation(network: NoiseNetwork, held_out: list[noise.Examples]) -> str:
         hypothesis, given = noise.hypotheses(batch, generator)
         verdict = network(batch.blocks, hypothesis, given)[-1]
         figures = [noise.mismatch(batch, hypothesis), noise.curve_error(batch, verdict.curve)]
-        rows.append(torch.cat([*figures, verdict.exact, verdict.close, given.sum(1, True)], dim=1))
-    off, error, exact, close, settings = torch.cat(rows).T
-    counts, cameras = (settings == 0) & (off < 0.1), (settings == 0) & (off > 0.45) & (off != 3)
+        figures += [noise.is_exact(batch, hypothesis), verdict.exact, verdict.close]
+        rows.append(torch.cat([*figures, given.sum(1, True)], dim=1))
+    off, error, right, exact, close, settings = torch.cat(rows).T
+    counts, cameras = (settings == 0) & (right > 0), (settings == 0) & (off > 0.45) & (off != 3)
     shares = {
         "counts taken for a camera's": exact[counts] < REJECTED,
         "cameras taken for counts": exact[cameras] >= REJECTED,

@@ -50,7 +50,7 @@ class Verdict(NamedTuple):
         curve_error, gain_error: the expected errors of the log variance and of the log gain.
         pixel_share: one pixel's variance over the curve's; 1 unless neighbours share their noise.
         exact, close: the log odds that the hypothesis is within a tenth, and within about 40%, of
-            the true variance at nearly every level.
+            the true variance at nearly every level. An exact one has the true skewness too.
     """
 
     curve: Curve

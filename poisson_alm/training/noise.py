@@ -101,8 +101,16 @@ def hypotheses(batch: Examples, generator: torch.Generator) -> tuple[Curve, Tens
     other = torch.where(chance[8] < 0.3, 0.0, read_noise * factor + 0.5 * chance[9] ** 3)
     read_noise = torch.where(wrong & (chance[6] > 0.82), other, read_noise)
 
+    # Some cameras get the pedestal at which their variance is near their mean.
+    step, zero = batch.stored.split(1, dim=1)
+    alike = -batch.variance.median(1, keepdim=True).values / step * (0.25 * normal[5]).exp()
+    whole_camera = (batch.summary[:, 2:3] > 0) & (batch.camera[:, 2:3] > 0)
+    room = alike < batch.camera[:, 1:2]
+    zero = torch.where(whole_camera & room & (chance[10] < 0.1), alike, zero)
+
     settings = torch.cat([gain, offset, read_noise.square()], dim=1)
-    return Curve(*settings.where(given, F.pad(batch.stored, (0, 1))).split(1, dim=1)), given.float()
+    counts = torch.cat([step, zero, torch.zeros_like(zero)], dim=1)
+    return Curve(*settings.where(given, counts).split(1, dim=1)), given.float()
 
 
 def _log_ratio(batch: Examples, curve: Curve) -> Tensor:
@@ -115,6 +123,21 @@ def mismatch(batch: Examples, curve: Curve) -> Tensor:
     """(channels, 1): how far the log variance is off where it is nearly worst."""
     worst = _log_ratio(batch, curve).abs().quantile(_MISMATCH_QUANTILE, dim=1, keepdim=True)
     return worst.masked_fill(batch.variance[:, :1].isnan(), 3.0)
+
+
+def is_exact(batch: Examples, curve: Curve) -> Tensor:
+    """(channels, 1): whether the variance is right, and the skewness too.
+
+    A dim EMCCD's variance may equal its mean, and yet its pulses are no Poisson noise.
+    """
+    gain, offset, read_noise, *_ = batch.camera.split(1, dim=1)
+
+    def skewness(line: Curve) -> Tensor:
+        variance = line.variance(batch.level) + 1e-4
+        return (line.gain * (variance - line.read_variance) / variance**1.5).asinh()
+
+    apart = skewness(curve) - skewness(Curve(gain, offset, read_noise.square()))
+    return (mismatch(batch, curve) < 0.1) & (apart.abs().mean(1, keepdim=True) < 0.2)
 
 
 def curve_error(batch: Examples, curve: Curve) -> Tensor:
@@ -144,9 +167,10 @@ def noise_loss(verdict: Verdict, batch: Examples, hypothesis: Curve) -> Tensor:
         + 5 * torch.maximum(_READ_QUANTILE * short, (_READ_QUANTILE - 1) * short)
         + (verdict.pixel_share / pixel_share).log().abs()
     )
-    exact = F.binary_cross_entropy_with_logits(verdict.exact, (off < 0.1).float(), reduction="none")
+    right = is_exact(batch, hypothesis)
+    exact = F.binary_cross_entropy_with_logits(verdict.exact, right.float(), reduction="none")
     close = F.binary_cross_entropy_with_logits(
         verdict.close, ((0.45 - off) / 0.15).clamp(0, 1), reduction="none"
     )
     # Where the hypothesis is exact, the fit is not used.
-    return (fit * noisy * torch.where(off < 0.1, 0.3, 1.0) + 2 * (exact + close)).mean()
+    return (fit * noisy * torch.where(right, 0.3, 1.0) + 2 * (exact + close)).mean()

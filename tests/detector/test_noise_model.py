@@ -212,3 +212,18 @@ def test_rare_hits_that_fire_two_pixels_draw_no_spots():
         hits = random.poisson(0.003, (4, 128, 128))
         frames = hits + np.roll(hits * (random.random(hits.shape) < 0.3), 1, axis=-1)
         assert pa.denoise(frames, along=0).image.max() < 10 * frames.mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dim_emccd_whose_variance_equals_its_mean_is_a_camera(seed):
+    random = np.random.default_rng(seed)
+    values = random.normal(35 * random.gamma(random.poisson(0.16, (96, 96))) + 450, 8).round()
+    assert values.var() == pytest.approx(values.mean(), rel=0.15)
+    assert gains(values) == [pytest.approx(70, rel=0.35)]
+
+
+def test_values_that_were_stretched_to_their_range_do_not_get_an_offset_of_zero():
+    values = camera(0.3 + 4 * CELLS, 3, read_noise=4).astype(float)
+    low, span = values.min(), np.ptp(values)
+    (reading,) = readings((values - low) / span)
+    assert low + span * reading.storage.offset == pytest.approx(100, abs=4)
