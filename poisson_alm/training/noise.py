@@ -46,6 +46,11 @@ class Examples(NamedTuple):
     def blocks(self) -> Blocks:
         return Blocks(*self[:5])
 
+    @property
+    def curve(self) -> Curve:
+        gain, offset, read_noise, *_ = self.camera.split(1, dim=1)
+        return Curve(gain, offset, read_noise.square())
+
 
 def _example(pictures: Pictures, seed: int, number: int, side: int) -> list[np.ndarray] | None:
     random = np.random.default_rng([seed, 7, side, number])
@@ -80,6 +85,12 @@ def examples(pictures: Pictures, seed: int, side: int, numbers: range) -> Exampl
     return Examples(*(torch.from_numpy(np.stack(column)) for column in zip(*rows, strict=True)))
 
 
+def _skewness(batch: Examples, curve: Curve) -> Tensor:
+    """Of a pixel in each block, softly limited."""
+    variance = curve.variance(batch.level) + 1e-4
+    return (curve.gain * (variance - curve.read_variance) / variance**1.5).asinh()
+
+
 def hypotheses(batch: Examples, generator: torch.Generator) -> tuple[Curve, Tensor]:
     """What users give: nothing, some settings or all of them; about right, or plainly wrong."""
     count = len(batch.camera)
@@ -101,12 +112,14 @@ def hypotheses(batch: Examples, generator: torch.Generator) -> tuple[Curve, Tens
     other = torch.where(chance[8] < 0.3, 0.0, read_noise * factor + 0.5 * chance[9] ** 3)
     read_noise = torch.where(wrong & (chance[6] > 0.82), other, read_noise)
 
-    # Some cameras get the pedestal at which their variance is near their mean.
+    # Some cameras get the pedestal at which their variance is near their mean: mostly those whose
+    # skewed noise still tells them from counts.
     step, zero = batch.stored.split(1, dim=1)
     alike = -batch.variance.median(1, keepdim=True).values / step * (0.25 * normal[5]).exp()
     whole_camera = (batch.summary[:, 2:3] > 0) & (batch.camera[:, 2:3] > 0)
     room = alike < batch.camera[:, 1:2]
-    zero = torch.where(whole_camera & room & (chance[10] < 0.1), alike, zero)
+    share = torch.where(_skewness(batch, batch.curve).mean(1, keepdim=True) > 0.5, 0.4, 0.03)
+    zero = torch.where(whole_camera & room & (chance[10] < share), alike, zero)
 
     settings = torch.cat([gain, offset, read_noise.square()], dim=1)
     counts = torch.cat([step, zero, torch.zeros_like(zero)], dim=1)
@@ -130,13 +143,7 @@ def is_exact(batch: Examples, curve: Curve) -> Tensor:
 
     A dim EMCCD's variance may equal its mean, and yet its pulses are no Poisson noise.
     """
-    gain, offset, read_noise, *_ = batch.camera.split(1, dim=1)
-
-    def skewness(line: Curve) -> Tensor:
-        variance = line.variance(batch.level) + 1e-4
-        return (line.gain * (variance - line.read_variance) / variance**1.5).asinh()
-
-    apart = skewness(curve) - skewness(Curve(gain, offset, read_noise.square()))
+    apart = _skewness(batch, curve) - _skewness(batch, batch.curve)
     return (mismatch(batch, curve) < 0.1) & (apart.abs().mean(1, keepdim=True) < 0.2)
 
 
@@ -149,10 +156,10 @@ def curve_error(batch: Examples, curve: Curve) -> Tensor:
 
 def noise_loss(verdict: Verdict, batch: Examples, hypothesis: Curve) -> Tensor:
     """The errors under Laplace laws of the predicted widths, and the two answers' log loss."""
-    gain, offset, read_noise, pixel_share, darkest = batch.camera.split(1, dim=1)
+    gain, _, read_noise, pixel_share, darkest = batch.camera.split(1, dim=1)
     off, noisy = mismatch(batch, hypothesis), batch.variance[:, :1].isfinite()
     error, slope = curve_error(batch, verdict.curve), (verdict.curve.gain / gain).log().abs()
-    at_dark = Curve(gain, offset, read_noise.square()).variance(torch.zeros_like(gain))
+    at_dark = batch.curve.variance(torch.zeros_like(gain))
     short = read_noise / (at_dark + 1e-9).sqrt() - (verdict.read_share + 1e-12).sqrt()
     clipped = (verdict.curve.offset - darkest).relu() / (at_dark + 1e-4).sqrt()
     # In sparse light, too little variance turns chance clumps of photons into spots.
