@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
@@ -155,17 +155,17 @@ def in_threads(
     If the pieces are `long`, they advance the progress, and a single one too many starts with the
     others: taking turns on the cores is sooner done than running it last and alone.
     """
-    todo = list(enumerate(pieces))[::-1]
+    todo = [(index, partial(work, piece)) for index, piece in enumerate(pieces)][::-1]
     done: dict[int, Value] = {}
     count = len(todo)
 
     def drain() -> None:
         while True:
             try:
-                index, piece = todo.pop()
+                index, one = todo.pop()
             except IndexError:
                 return
-            done[index] = work(piece)
+            done[index] = one()
             report(long * len(done) / count)
 
     threads = thread_count()
@@ -179,4 +179,5 @@ def in_threads(
         for other in others:
             if not other.cancel():
                 other.result()
-    return [done[index] for index in range(len(done))]
+    # A cancelled `drain` waits in a busy pool's queue, so it must not keep any piece or value.
+    return [done.pop(index) for index in range(count)]

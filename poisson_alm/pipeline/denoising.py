@@ -1,9 +1,7 @@
 """`denoise` and `repair`."""
 
-import ctypes
 import math
 import os
-import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -210,11 +208,7 @@ class Denoiser:
         observations = [reading.observation for reading in readings]
         device = network_device(self.config) or self.home
         with lending_threads():
-            images = estimate(observations, wanted, self.config.objective, device, self.apart)
-        # glibc keeps what the network freed, in holes that would grow from chunk to chunk.
-        if len(readings) > 1 and sys.platform == "linux":
-            getattr(ctypes.CDLL(None), "malloc_trim", bool)(0)
-        return images
+            return estimate(observations, wanted, self.config.objective, device, self.apart)
 
     def _projected(
         self, reading: Reading, proposed: Tensor | None, candidate: Array | None, linked: bool

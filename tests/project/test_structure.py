@@ -14,7 +14,7 @@ from commands import ROOT, run
 import poisson_alm as pa
 
 LAYERS = (
-    "errors notes samples _atomic _progress _version",
+    "errors notes samples _atomic _memory _progress _version",
     "config alm _kernels",
     "io multiscale",
     "detector estimates objectives optics",

@@ -15,7 +15,7 @@ from .network import MULTIPLE, Network
 from .signal import Signal
 
 _PLANE_TILES: Tiling = ((1, 0), (640, 96), (640, 96))
-_STACK_TILES: Tiling = ((32, 8), (160, 16), (160, 16))
+_STACK_TILES: Tiling = ((32, 8), (104, 16), (104, 16))
 _SMALL = 64  # up to this side, the calls cost more than the arithmetic
 
 

@@ -5,10 +5,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 
+from ..._memory import reuse_freed_blocks
 from ...alm import checkpoint
 from ...errors import CheckpointError, InputError
 from .network import Network, has_bfloat16
@@ -74,9 +74,7 @@ def shared_model(path: Path, device: torch.device, kind: type[nn.Module] = Netwo
 def _cached(path: Path, stamp: object, device: torch.device, kind: type[nn.Module]) -> Any:
     network = read_model(path, kind).requires_grad_(False)
     if device.type == "cpu":
-        # Once glibc has freed a block this large, it keeps smaller ones for reuse. Each layer would
-        # otherwise wait for fresh pages, which is a sixth of a small image's time.
-        np.empty(31 * 2**20, np.uint8)
+        reuse_freed_blocks()
         return with_winograd(network)
     return network.to(device, torch.bfloat16 if has_bfloat16(device) else torch.float32)
 
