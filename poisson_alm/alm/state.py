@@ -15,7 +15,7 @@ _ADVICE = {
     "not_finite": "stopped on a value that is not finite: check the objective and the constraints, "
     "or lower the step size",
     "infeasible": "stalled on constraints that appear to contradict each other: "
-    "this is the least-violating point found",
+    "nothing was found that meets them all",
 }
 
 
