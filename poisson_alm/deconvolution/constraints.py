@@ -90,21 +90,22 @@ class BlurredConstraints(nn.Module):
         parts = []
         for rows, at, image in zip(self.sets, self.clipped, field, strict=True):
             if len(rows) or len(at):
-                seen = rows.observation
+                seen, image = rows.observation, image.double()
                 expected = seen.expected(image) if background else seen.expose(image)
                 parts += [rows.sums(expected), expected.flatten()[at]]
-        return torch.cat([field.new_zeros(0), *parts])
+        return torch.cat([self.blur.psf.new_zeros(0), *parts])
 
-    def spread(self, weights: Tensor) -> Tensor:
-        """The adjoint of the blur and `sums`."""
-        field = weights.new_zeros(self.blur.shape)
+    def spread(self, weights: Tensor, blur: Blur | None = None) -> Tensor:
+        """The adjoint of the blur and `sums`. Another `blur` may have a lower precision."""
+        blur = blur or self.blur
+        field = blur.psf.new_zeros(blur.shape)
         for plane, rows, at, (own, floors) in zip(
             field, self.sets, self.clipped, self._split(weights), strict=True
         ):
             if len(rows) or len(at):
-                plane.copy_(rows.spread(own)).view(-1).index_add_(0, at, floors)
-                plane.copy_(rows.observation.expose(plane))
-        return self.blur.valid_adjoint(field)
+                image = rows.spread(own).flatten().index_add_(0, at, floors)
+                plane.copy_(rows.observation.expose(image.view_as(plane)))
+        return blur.valid_adjoint(field)
 
     def forward(self, scene: Tensor) -> Tensor:
         pairs = zip(self.sets, self.floors, strict=True)

@@ -14,7 +14,7 @@ from ..alm import ALMSettings, ALMTrainer, Box, Multipliers, Solution, Status, S
 from ..alm.loss import AugmentedLagrangianLoss, Review
 from ..estimates.tiles import Window, grown
 from ..multiscale import Observation, RegionSystem
-from ..multiscale.blur import radii_of
+from ..multiscale.blur import Blur, radii_of
 from .constraints import BlurredConstraints, blurred, cores, failures
 
 _AIM = 0.01  # inside the bounds, so that rounding the result and a neighbour's move fail no test
@@ -68,7 +68,8 @@ class DualSolver:
     """L-BFGS-B on the subproblem's dual, which has one variable for each constraint.
 
     For multipliers m >= 0, the Lagrangian is least at u = max(target - variance * g'm, 0). The dual
-    function is its value there, less |m - v|^2 / (2 rho).
+    function is its value there, less |m - v|^2 / (2 rho). The move u - target is a few deviations
+    of the noise, so float32 holds it, whose FFTs take a third of the time. Its unit is a photon.
     """
 
     steps: int = 60
@@ -86,15 +87,22 @@ class DualSolver:
         exposure = max(plane.mean_exposure for plane in rows.observations)
         light = rows.sums(rows.blur.valid(loss.variance)).clamp(min=0) * exposure
         scale = (light * share / width.square() + 1e-4 + 1 / rho).rsqrt()
+        blur, unmoved = Blur(rows.blur.psf.float(), rows.blur.shape), rows(loss.target)
+        variance = (loss.variance * exposure**2).float()
+        precision = torch.where(variance > 0, 1 / variance, 0.0)
+        lowest = (loss.target.clamp(min=0) * -exposure).float()
 
-        def minimiser(multipliers: Tensor) -> Tensor:
-            return loss.project(loss.target - loss.variance * rows.spread(multipliers / width))
+        def move_for(multipliers: Tensor) -> Tensor:
+            pull = rows.spread(multipliers / (-exposure * width), blur)
+            return (variance * pull).clamp_(min=lowest)
 
         def negative_dual(point: np.ndarray) -> tuple[float, np.ndarray]:
             report()
             multipliers = torch.from_numpy(point).to(v) * scale
-            g, moved = rows(scene := minimiser(multipliers)), multipliers - v
-            value = moved @ moved / (2 * rho) - loss.objective(scene) - multipliers @ g
+            move, moved = move_for(multipliers), multipliers - v
+            g = unmoved + rows.sums(blur.valid(move)) / (exposure * width)
+            distance = move.square_().mul_(precision).sum() / 2
+            value = moved @ moved / (2 * rho) - distance - multipliers @ g
             return float(value), ((moved / rho - g) * scale).cpu().numpy()
 
         found = minimize(
@@ -106,7 +114,8 @@ class DualSolver:
             options={"maxiter": self.steps, "ftol": 0, "gtol": 0.2 * rows.aim * float(scale.min())},
         )
         multipliers = torch.from_numpy(found.x).to(v) * scale
-        return Solution(minimiser(multipliers), multipliers=Multipliers(multipliers, v[:0]))
+        scene = loss.project(loss.target + move_for(multipliers).double() / exposure)
+        return Solution(scene, multipliers=Multipliers(multipliers, v[:0]))
 
 
 def _fitted(loss: ProjectionLoss) -> ALMTrainer:

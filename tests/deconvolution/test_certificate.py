@@ -67,10 +67,12 @@ def test_smooth_matches_cvxpy(peak):
     assert pa.audit(counts, result.image, config, psf=PSF).consistent
 
 
-def projected(counts, scene, **options):
+def projected(counts, scene, exposure=None, **options):
     tests = calibrate(counts.shape, pa.load_config({"constraints": CONSTRAINTS}).constraints).within
-    planes, psf = [Observation(torch.tensor(counts).double())], torch.from_numpy(PSF)[None]
-    return project(planes, psf, torch.from_numpy(scene)[None], tests, **options)
+    planes = [Observation(torch.tensor(counts).double(), exposure)]
+    return project(
+        planes, torch.from_numpy(PSF)[None], torch.from_numpy(scene)[None], tests, **options
+    )
 
 
 def test_the_projection_is_the_nearest_scene_that_passes():
@@ -80,6 +82,15 @@ def test_the_projection_is_the_nearest_scene_that_passes():
     assert found.violated == [0] and found.distance == pytest.approx(best, rel=5e-3)
     expected = convolve(found.scene[0].numpy(), PSF, "valid", "direct")
     assert reference.violations(counts, expected, QUANTILE, SIDES) == 0
+
+
+@pytest.mark.parametrize("exposure", [1e-25, 1e25])
+def test_the_projection_does_not_depend_on_the_exposures_unit(exposure):
+    counts, scene = observed(14, 200)
+    plain = projected(counts, start := 0.7 * scene + 20)
+    scaled = projected(counts, start / exposure, torch.full((14, 14), exposure, dtype=torch.double))
+    assert scaled.violated == [0] and scaled.distance == pytest.approx(plain.distance, rel=1e-2)
+    np.testing.assert_allclose(scaled.scene * exposure, plain.scene, rtol=1e-2)
 
 
 def test_windows_are_mended_in_turn_until_all_regions_pass(monkeypatch):
