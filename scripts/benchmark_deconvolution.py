@@ -16,6 +16,7 @@ from scipy.signal import fftconvolve
 import poisson_alm as pa
 from poisson_alm.estimates.deblurring import network
 from poisson_alm.experiments.measures import psnr
+from poisson_alm.optics.models import Microscope
 
 PEAKS = (2, 20, 200, 20_000)
 Case = tuple[np.ndarray, str]  # a scene with a margin of the PSF's radius, and the PSF's kind
@@ -191,19 +192,23 @@ def speed(data: Data) -> None:
 
 
 def memory(data: Data) -> None:
-    """The whole command, on a z-stack of 64 x 512 x 512."""
-    clean = np.pad(
-        data.stored("nuclei_ZYX").astype(np.float32), ((2, 2), (128, 128), (128, 128)), "reflect"
-    )
-    psf = psf_of("widefield")
-    counts = draw(at_peak(fftconvolve(clean, psf.astype(np.float32), "same").clip(min=0), 50))
-    with tempfile.TemporaryDirectory() as folder:
-        source, kernel, result = (Path(folder, f"{name}.tif") for name in ("in", "psf", "out"))
-        pa.write_image(source, counts)
-        pa.write_image(kernel, psf)
-        command = ("-m", "poisson_alm", "deconvolve", source, result, "--psf", kernel)
-        _, seconds, megabytes = measured_process(*command)
-    table(("seconds", "peak MB"), [[f"{seconds:.0f}", f"{megabytes:.0f}"]])
+    """The whole command, on a z-stack of 64 x 512 x 512 with a small PSF and with a large one."""
+    nuclei = data.stored("nuclei_ZYX").astype(np.float32)
+    objective = Microscope("widefield", 1.4, 1.518, 520, 490, 1).psf((0.2, 0.065, 0.065))
+
+    def row(psf: np.ndarray, peak: float) -> list[object]:
+        room = [(more + n // 2,) * 2 for more, n in zip((2, 128, 128), psf.shape, strict=True)]
+        mean = fftconvolve(np.pad(nuclei, room, "reflect"), psf.astype(np.float32), "valid")
+        with tempfile.TemporaryDirectory() as folder:
+            source, kernel, result = (Path(folder, f"{name}.tif") for name in ("in", "psf", "out"))
+            pa.write_image(source, draw(at_peak(mean.clip(min=0), peak)).astype(np.uint16))
+            pa.write_image(kernel, psf)
+            command = ("-m", "poisson_alm", "deconvolve", source, result, "--psf", kernel)
+            _, seconds, megabytes = measured_process(*command)
+        return [" x ".join(map(str, psf.shape)), peak, f"{seconds:.0f}", f"{megabytes:.0f}"]
+
+    rows = map(row, (psf_of("widefield"), objective), (50, 200))
+    table(("PSF's size", "peak", "seconds", "peak MB"), rows)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,14 @@
 """Convolution with a point spread function (PSF), by FFT and without periodic borders."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import scipy
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+_SLAB = 2**18  # frequencies
 
 
 def radii_of(psf: Tensor) -> list[int]:
@@ -46,9 +48,7 @@ class Blur:
         axes = list(zip(starts, shape, psf.shape[-3:], strict=True))
         self.field: Any = (..., *(slice(at, at + n) for at, n, _ in axes))
         self.scene: Any = (..., *(slice(at - m // 2, at + n + m // 2) for at, n, m in axes))
-        self._margins = [
-            width for a in (-1, -2, -3) for width in (starts[a], grid[a] - shape[a] - starts[a])
-        ]
+        self._whole = (..., *(slice(0, length) for length in grid))
         room = [width for a in (-1, -2, -3) for width in (0, grid[a] - psf.shape[a])]
         centred = F.pad(psf, room).roll([-(psf.shape[a] // 2) for a in self.axes], self.axes)
         self.transfer = self.spectrum(centred)
@@ -61,29 +61,55 @@ class Blur:
         return torch.fft.irfftn(spectrum, dim=self.axes)  # the grid's lengths are even
 
     def __call__(self, values: Tensor) -> Tensor:
-        """From the grid to the grid. Only the result's `field` is free of wrapped light."""
-        return self.image(self.spectrum(values) * self.transfer)
+        """From the grid to the field."""
+        return self._filtered(values, self.transfer, self._whole, self.field)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        return self.image(self.spectrum(values) * self._conjugate)
+        return self._filtered(values, self._conjugate, self.field, self._whole)
 
     def valid(self, scene: Tensor) -> Tensor:
         """From the field with a margin of the PSF's radius, to the field."""
-        return self(self.on_grid(scene))[self.field]
+        return self._filtered(scene, self.transfer, self.scene, self.field)
 
     def valid_adjoint(self, values: Tensor) -> Tensor:
-        return self.adjoint(self.embedded(values))[self.scene]
+        return self._filtered(values, self._conjugate, self.field, self.scene)
 
     def on_grid(self, scene: Tensor) -> Tensor:
         """With zeros beyond the PSF's radius."""
-        room = zip(self._margins, padding_of(self.psf), strict=True)
-        return F.pad(scene, [width - radius for width, radius in room])
+        return F.pad(scene, self._around(self.scene))
 
     def embedded(self, values: Tensor) -> Tensor:
         """The field's values on the grid, with zeros in the margin."""
-        return F.pad(values, self._margins)
+        return F.pad(values, self._around(self.field))
 
     def extended(self, values: Tensor) -> Tensor:
         """The field's values on the grid, with the nearest of them in the margin."""
-        padded = F.pad(values.reshape(-1, *self.shape), self._margins, "replicate")
+        padded = F.pad(values.reshape(-1, *self.shape), self._around(self.field), "replicate")
         return padded.reshape(*values.shape[:-3], *self.grid)
+
+    def _around(self, place: Any) -> list[int]:
+        return [n for a in (-1, -2, -3) for n in (place[a].start, self.grid[a] - place[a].stop)]
+
+    def _filtered(self, values: Tensor, transfer: Tensor, source: Any, target: Any) -> Tensor:
+        """From one place on the grid, with zeros around it, to another.
+
+        A large volume goes in slabs, which halves the time: they stay in the cache, need no fresh
+        pages of memory, and leave out the planes beyond either place.
+        """
+        room, count = self._around(source), transfer.numel() // _SLAB
+        if count < 2 or self.grid[0] == 1:
+            spectrum = self.spectrum(F.pad(values, room) if any(room) else values)
+            return self.image(spectrum.mul_(transfer))[target]
+
+        def slabs(*parts: Tensor, axis: int = -3) -> Iterator[tuple[Tensor, ...]]:
+            return zip(*(part.chunk(count, axis) for part in parts), strict=True)
+
+        spectrum = torch.zeros_like(transfer, memory_format=torch.contiguous_format)
+        for part, image in slabs(spectrum[..., source[-3], :, :], values):
+            part.copy_(torch.fft.rfft2(F.pad(image, room[:4]) if any(room[:4]) else image))
+        for part, gain in slabs(spectrum, transfer, axis=-2):
+            part.copy_(torch.fft.ifft(torch.fft.fft(part, dim=-3).mul_(gain), dim=-3))
+        result = values.new_empty((*values.shape[:-3], *(at.stop - at.start for at in target[1:])))
+        for part, image in slabs(spectrum[..., target[-3], :, :], result):
+            image.copy_(torch.fft.irfft2(part)[..., *target[-2:]])
+        return result

@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -40,15 +42,20 @@ def optimum(objective, counts):
     )
 
 
+@pytest.mark.parametrize("slab", [8, 100, 2**18])
 @given(st.tuples(*[st.integers(1, 9)] * 3), st.tuples(*[st.integers(0, 3)] * 3))
-def test_the_blur_is_the_valid_convolution_and_has_its_adjoint(shape, radii):
+def test_the_blur_is_the_valid_convolution_and_has_its_adjoint(slab, shape, radii):
     random = np.random.default_rng(0)
     psf = random.random([2 * r + 1 for r in radii])
     scene, field = random.random(np.add(shape, np.multiply(2, radii))), random.random(shape)
     blur = Blur(torch.from_numpy(psf), shape)
-    made = blur.valid(torch.from_numpy(scene)).numpy()
+    with patch("poisson_alm.multiscale.blur._SLAB", slab):
+        made = blur.valid(torch.from_numpy(scene)).numpy()
+        back = blur.valid_adjoint(torch.from_numpy(field)).numpy()
+        np.testing.assert_allclose(blur(blur.on_grid(torch.from_numpy(scene))), made, atol=1e-10)
+        wide = blur.adjoint(torch.from_numpy(field))
     np.testing.assert_allclose(made, convolve(scene, psf, "valid", "direct"), atol=1e-10)
-    back = blur.valid_adjoint(torch.from_numpy(field)).numpy()
+    np.testing.assert_allclose(wide, blur.on_grid(torch.from_numpy(back)), atol=1e-10)
     assert (back * scene).sum() == pytest.approx((made * field).sum())
 
 
@@ -136,7 +143,8 @@ def test_a_hot_pixel_is_infeasible_and_is_named():
     assert mended.converged and np.abs(mended.image - clean.image).max() < 0.5
 
 
-def test_a_bright_volume_passes():
+def test_a_bright_volume_passes(monkeypatch):
+    monkeypatch.setattr("poisson_alm.multiscale.blur._SLAB", 2**12)
     z, y, x = np.mgrid[-3:4, -4:5, -4:5]
     psf = np.exp(-(z * z + y * y + x * x) / 4)
     field = gaussian_filter(np.random.default_rng(0).normal(size=(16, 40, 40)), 1)

@@ -124,7 +124,7 @@ def test_tiles_and_chunks_leave_no_seams(monkeypatch):
     counts = reference.draw(blurred(100 * cells(260)[60:104])[0])
     stack = reference.draw(blurred(balls((50, 26, 26), 50), DEEP)[0])
     whole = pa.deconvolve(counts, PSF, QUICK).image, pa.deconvolve(stack, DEEP, QUICK).image
-    monkeypatch.setattr(tiling, "_GRID", 1)
+    monkeypatch.setattr(tiling, "_VOXELS", 1)
     monkeypatch.setattr(loop, "_VOXELS", 1)
     assert len(loop.spans(40, (16, 16), len(DEEP))) == 2
     for one, values, psf in zip(whole, (counts, stack), (PSF, DEEP), strict=True):

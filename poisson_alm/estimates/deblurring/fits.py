@@ -46,7 +46,7 @@ def firmness(level: Tensor, psf: Tensor) -> Tensor:
 
 
 class Fitter:
-    """Counts and their PSF. Every image here has the shape (stacks, *blur.grid).
+    """Counts and their PSF. The counts lie on the field, and images on (stacks, *blur.grid).
 
     The signal's photons have the mean `weight * blur(x)`.
 
@@ -57,7 +57,7 @@ class Fitter:
 
     def __init__(self, signal: Signal, psf: Tensor):
         self.blur = optics = Blur(psf, signal.photons.shape[1:], _MARGIN)
-        self.photons, self.weight, variance = signal.each(optics.embedded)
+        self.photons, self.weight, variance = signal
         seen = optics.adjoint(self.weight)
         self.sensitivity = seen.clamp(min=1e-3)
         self._unseen = self.sensitivity - seen
@@ -78,20 +78,24 @@ class Fitter:
         `firmness`. Read noise counts as a background that is added to both sides.
         """
         counts = self.weight * ((self.photons if photons is None else photons) + self._variance)
-        level = level_of(centre.maximum(blur(centre, 1)), self.sensitivity, self.noise)
-        held = firmness(level, self.blur.psf)
-        image = ahead = centre
+        held = level_of(centre.maximum(blur(centre, 1)), self.sensitivity, self.noise)
+        held, image, ahead = firmness(held, self.blur.psf), centre, centre.clone()
+        scale, pull, momentum, rest = (torch.empty_like(centre) for _ in range(4))
         for strength, steps, most in stages:
-            rho = strength * held
-            scale, pull = 1 / (self.sensitivity * (1 + rho)), centre * rho / (1 + rho)
-            momentum = (2 / (1 + rho.sqrt()) - 1).clamp_(0, most)
-            rest = 1 - momentum
+            # All in place, since a volume's fresh memory costs more than the arithmetic.
+            rho = momentum.copy_(held).mul_(strength)
+            torch.add(rho, 1, out=scale).reciprocal_()
+            torch.mul(centre, rho, out=pull).mul_(scale)
+            scale.div_(self.sensitivity)
+            momentum = rho.sqrt_().add_(1).reciprocal_().mul_(2).sub_(1).clamp_(0, most)
+            rest.fill_(1).sub_(momentum)
             for _ in range(steps):
                 report()
                 mean = torch.addcmul(self._variance, self.weight, self.blur(ahead).clamp_(min=0))
-                factor = self.blur.adjoint(torch.div(counts, mean, out=mean)).add_(self._unseen)
-                new = torch.addcmul(pull, factor.clamp_(min=0).mul_(scale), ahead)
-                ahead = torch.addcmul(rest, (new / image).clamp_(max=2), momentum).mul_(new)
+                new = self.blur.adjoint(torch.div(counts, mean, out=mean)).add_(self._unseen)
+                torch.addcmul(pull, new.clamp_(min=0).mul_(scale), ahead, out=new)
+                growth = torch.div(new, image, out=ahead).clamp_(max=2)
+                torch.addcmul(rest, growth, momentum, out=ahead).mul_(new)
                 image = new
             yield image
 
@@ -113,23 +117,23 @@ class Fitter:
         optics, blurred = self.blur, self.blur(image).clamp_(min=0)
         mean = self.weight * blurred
         residual = (self.photons - mean).mul_(mean.add_(self._variance).add_(0.02).rsqrt_())
-        spectrum = optics.spectrum(residual.clamp_(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL))
+        residual.clamp_(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        spectrum = optics.spectrum(optics.embedded(residual))
         sensitivity = self.sensitivity[optics.field].clamp(min=0.05)
-        variance = sensitivity * blurred[optics.field] + self.noise[optics.field] + 0.02
+        variance = sensitivity * blurred + self.noise[optics.field] + 0.02
         deviation = variance.sqrt_().div_(sensitivity)
 
         power, roughness = optics.transfer.abs().square_(), _roughness(optics)
         spectrum *= optics.transfer.conj()
-        bank, gains = [], []
-        for penalty in _PENALTIES:
+        filtered, gains = blurred.new_empty((len(_PENALTIES), *blurred.shape)), []
+        for penalty, result in zip(_PENALTIES, filtered, strict=True):
             inverse = (power + penalty * roughness).reciprocal_()
-            bank.append(optics.image(spectrum * inverse)[optics.field].clone())
+            result.copy_(optics.image(spectrum * inverse)[optics.field])
             gains.append(inverse.square_().mul_(power).mean((1, 2, 3)).log() / 2)
-        filtered, table = torch.stack(bank), torch.stack(gains, 1).cummax(1).values
-        found = []
+        table, found = torch.stack(gains, 1).cummax(1).values, []
         for noise in noises:
             gain = (noise / deviation).log_().flatten(1).clamp_(table[:, :1], table[:, -1:])
-            upper = torch.searchsorted(table, gain).clamp_(1, len(bank) - 1)
+            upper = torch.searchsorted(table, gain).clamp_(1, len(filtered) - 1)
             low, high = table.gather(1, upper - 1), table.gather(1, upper)
             share = ((gain - low) / (high - low + 1e-6)).view_as(noise)
             upper = upper.view(1, *noise.shape)

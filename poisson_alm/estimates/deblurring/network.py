@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._memory import release_freed_blocks
 from ..._progress import steps
 from ..learned.network import MULTIPLE, UNet, mixed
 from ..learned.signal import Signal, blur, exchange, packed, pairs
@@ -114,28 +115,37 @@ class DeblurringNetwork(UNet):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         """Each round's image, which may dip below 0, and a positive one on the whole grid."""
         optics, denoised = fitter.blur, denoised.clamp(min=1e-4)
-        photons = fitter.weight * optics.embedded(denoised)
         parts = steps(range(-1, count))
         next(parts)
-        (image,) = fitter.richardson_lucy(optics.extended(denoised), _START, photons)
+        (image,) = fitter.richardson_lucy(
+            optics.extended(denoised), _START, fitter.weight * denoised
+        )
         for number in parts:
-            firm, loose = fitter.richardson_lucy(image, _FITS)
-            maps = [image, firm, loose, fitter.weight, fitter.sensitivity, fitter.noise]
-            maps = [denoised, *(part[optics.field] for part in maps)]
-            unit = _usual_error(blur(maps[1], 1, 2), *maps[-2:])
-            maps += chain(*fitter.wiener(image, [share * unit for share in _WIENER_NOISE]))
-            step = partial(self._step, maps, optics.psf, number == 0)
-            sharp, ground = in_tiles(
-                step, optics.shape, _STACK_TILES if optics.shape[0] > 1 else _PLANE_TILES
-            )
-            image = firm  # the margin is left to the fits
-            image[optics.field] = sharp.detach().maximum(0.01 * ground.detach() + 1e-4)
+            sharp, image = self._round(fitter, denoised, image, number == 0)
+            if optics.shape[0] > 1:
+                release_freed_blocks()
             yield sharp, image
+
+    def _round(
+        self, fitter: Fitter, denoised: Tensor, image: Tensor, first: bool
+    ) -> tuple[Tensor, Tensor]:
+        optics = fitter.blur
+        firm, loose = fitter.richardson_lucy(image, _FITS)
+        maps = [
+            part[optics.field] for part in (image, firm, loose, fitter.sensitivity, fitter.noise)
+        ]
+        unit = _usual_error(blur(maps[0], 1, 2), *maps[-2:])
+        maps += chain(*fitter.wiener(image, [share * unit for share in _WIENER_NOISE]))
+        step = partial(self._step, [denoised, fitter.weight, *maps], optics.psf, first)
+        tiling = _STACK_TILES if optics.shape[0] > 1 else _PLANE_TILES
+        sharp, ground = in_tiles(step, optics.shape, tiling)
+        firm[optics.field] = sharp.detach().maximum(0.01 * ground.detach() + 1e-4)
+        return sharp, firm  # the margin is left to the fits
 
     def _step(self, maps: list[Tensor], psf: Tensor, first: bool, window: Window) -> Tensor:
         """In one window: the next image, and the level of the ground under its stars."""
         cropped = (part[:, *window].contiguous() for part in maps)
-        denoised, image, firm, loose, weight, sensitivity, noise, *filtered = cropped
+        denoised, weight, image, firm, loose, sensitivity, noise, *filtered = cropped
         wiener = list(zip(filtered[::2], filtered[1::2], strict=True))
         sensitivity = sensitivity.clamp(min=0.05)
         hidden = _hidden(sensitivity, noise)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._memory import release_freed_blocks
 from ..._progress import steps
 from ...config import DEBLURRING_MODEL, ObjectiveConfig
 from ...errors import InputError
@@ -21,7 +22,7 @@ from ..tiles import Tiling, Window, grown, in_tiles
 from .fits import Fitter
 from .network import DeblurringNetwork
 
-_GRID = 12_000_000  # voxels in a tile with its margins
+_VOXELS = 11_000_000  # in a tile with half its margins, which take about half as much memory
 _BRIGHTEST = 2e6  # photons; brighter counts are scaled down to this, into the trained range
 _FLIPS = ((), (-3, -2, -1), (-3, -1), (-2,))
 
@@ -29,7 +30,7 @@ _FLIPS = ((), (-3, -2, -1), (-3, -1), (-2,))
 def _tiling(shape: Sequence[int], psf: Tensor) -> Tiling:
     deep, *wide = radii_of(psf)
     overlap = 8 * min(max(wide) // 4 + 4, 12)
-    side = math.isqrt(_GRID // (min(shape[0], 96) + 2 * deep)) - 2 * max(wide)
+    side = math.isqrt(_VOXELS // (min(shape[0], 96) + deep)) - max(wide)
     return ((96, 32), *[(8 * max(min(side, 1280) // 8, 3 * overlap // 8), overlap)] * 2)
 
 
@@ -66,6 +67,8 @@ def sharp_scene(
         denoised = run_network(denoiser, signal)
         total: Tensor | float = 0.0
         for flip in parts:
+            if len(planes) > 1:
+                release_freed_blocks()
             flipped = Signal(*(part.flip(flip) for part in signal))
             fitter = Fitter(flipped, psf.to(denoised).flip(flip)[None])
             total += network.scene(fitter, denoised.flip(flip))[0].flip(flip).to(home)
