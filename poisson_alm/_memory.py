@@ -5,6 +5,8 @@ import sys
 
 import numpy as np
 
+_LARGE = 2**20  # voxels, from which memory matters more than the time to get it back
+
 
 def reuse_freed_blocks() -> None:
     """Once glibc has freed a block this large, it keeps smaller ones for reuse.
@@ -14,7 +16,7 @@ def reuse_freed_blocks() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-def release_freed_blocks() -> None:
-    """What a stack's stages free stays in holes, which larger arrays cannot use."""
-    if sys.platform == "linux":
+def release_freed_blocks(voxels: int) -> None:
+    """What a step on so many voxels frees stays in holes, which larger arrays cannot use."""
+    if voxels > _LARGE and sys.platform == "linux":
         getattr(ctypes.CDLL(None), "malloc_trim", bool)(0)

@@ -40,18 +40,33 @@ class Projection(NamedTuple):
 
 
 class ProjectionLoss(AugmentedLagrangianLoss):
-    """sum((u - target)^2 / variance) / 2 over u >= 0. A pixel with variance 0 stays as it is."""
+    """sum((u - target)^2 / variance) / 2 over u >= 0. A pixel with variance 0 stays as it is.
+
+    The move u - target is a few deviations of the noise, so float32 holds it, whose FFTs take a
+    third of the time. `blur` has that type. A move's unit is a photon: it includes the `exposure`.
+    """
 
     inequalities: BlurredConstraints
 
     def __init__(self, constraints: BlurredConstraints, target: Tensor, variance: Tensor):
-        precision = torch.where(variance > 0, 1 / variance, 0.0)
+        exposure = max(plane.mean_exposure for plane in constraints.observations)
+        in_photons = (variance * exposure**2).float()
+        precision = torch.where(in_photons > 0, 1 / in_photons, 0.0)
 
-        def distance(scene: Tensor) -> Tensor:
-            return ((scene - target).square() * precision).sum() / 2
+        def distance(move: Tensor) -> Tensor:
+            return move.square().mul_(precision).sum() / 2
 
-        super().__init__(distance, constraints, projection=Box(target.clamp(max=0)))
-        self.target, self.variance = target, variance
+        floor = Box(target.clamp(max=0))
+        super().__init__(lambda u: distance((u - target) * exposure), constraints, projection=floor)
+        self.target, self.variance, self.exposure = target, variance, exposure
+        self.distance = distance
+        self.blur = Blur(constraints.blur.psf.float(), constraints.blur.shape)
+        self._in_photons, self._lowest = in_photons, (target.clamp(min=0) * -exposure).float()
+
+    def move_for(self, weights: Tensor) -> Tensor:
+        """The move at which the distance plus these multiples of the regions' sums is least."""
+        pull = self.inequalities.spread(weights / -self.exposure, self.blur)
+        return (self._in_photons * pull).clamp_(min=self._lowest)
 
     def first_multipliers(self, x: Tensor) -> Multipliers:
         g = self.inequalities(x)
@@ -68,8 +83,7 @@ class DualSolver:
     """L-BFGS-B on the subproblem's dual, which has one variable for each constraint.
 
     For multipliers m >= 0, the Lagrangian is least at u = max(target - variance * g'm, 0). The dual
-    function is its value there, less |m - v|^2 / (2 rho). The move u - target is a few deviations
-    of the noise, so float32 holds it, whose FFTs take a third of the time. Its unit is a photon.
+    function is its value there, less |m - v|^2 / (2 rho).
     """
 
     steps: int = 60
@@ -84,25 +98,16 @@ class DualSolver:
         rows, width = loss.inequalities, loss.inequalities.width
         # Scaled by about the Hessian's diagonal: a region smaller than the PSF moves less.
         share = (rows.pixels * rows.blur.psf.square().sum()).clamp(max=1)
-        exposure = max(plane.mean_exposure for plane in rows.observations)
+        exposure, unmoved = loss.exposure, rows(loss.target)
         light = rows.sums(rows.blur.valid(loss.variance)).clamp(min=0) * exposure
         scale = (light * share / width.square() + 1e-4 + 1 / rho).rsqrt()
-        blur, unmoved = Blur(rows.blur.psf.float(), rows.blur.shape), rows(loss.target)
-        variance = (loss.variance * exposure**2).float()
-        precision = torch.where(variance > 0, 1 / variance, 0.0)
-        lowest = (loss.target.clamp(min=0) * -exposure).float()
-
-        def move_for(multipliers: Tensor) -> Tensor:
-            pull = rows.spread(multipliers / (-exposure * width), blur)
-            return (variance * pull).clamp_(min=lowest)
 
         def negative_dual(point: np.ndarray) -> tuple[float, np.ndarray]:
             report()
             multipliers = torch.from_numpy(point).to(v) * scale
-            move, moved = move_for(multipliers), multipliers - v
-            g = unmoved + rows.sums(blur.valid(move)) / (exposure * width)
-            distance = move.square_().mul_(precision).sum() / 2
-            value = moved @ moved / (2 * rho) - distance - multipliers @ g
+            move, moved = loss.move_for(multipliers / width), multipliers - v
+            g = unmoved + rows.sums(loss.blur.valid(move)) / (exposure * width)
+            value = moved @ moved / (2 * rho) - loss.distance(move) - multipliers @ g
             return float(value), ((moved / rho - g) * scale).cpu().numpy()
 
         found = minimize(
@@ -114,7 +119,7 @@ class DualSolver:
             options={"maxiter": self.steps, "ftol": 0, "gtol": 0.2 * rows.aim * float(scale.min())},
         )
         multipliers = torch.from_numpy(found.x).to(v) * scale
-        scene = loss.project(loss.target + move_for(multipliers).double() / exposure)
+        scene = loss.project(loss.target + loss.move_for(multipliers / width).double() / exposure)
         return Solution(scene, multipliers=Multipliers(multipliers, v[:0]))
 
 

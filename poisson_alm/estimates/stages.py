@@ -27,7 +27,6 @@ from .learned.patterns import pattern_share
 from .learned.signal import Signal, blur, signal_of, stacked
 from .learned.spots import with_judged_spots
 
-_LARGE = 2**20  # voxels, from which memory matters more than the time to get it back
 _DEEP = 10  # planes, from which neighbours help a pattern more than patch matching does
 
 _switched_off: ContextVar[frozenset[str]] = ContextVar("stages", default=frozenset())
@@ -227,8 +226,7 @@ def estimate(
     stages = dict(stage for name, stage in STACK_STAGES.items() if name not in off)
     for stage in steps(list(stages), stages.values()):
         stage(stacks)
-        if len(observations) * observations[0].counts.numel() > _LARGE:
-            release_freed_blocks()
+        release_freed_blocks(len(observations) * observations[0].counts.numel())
     for run, stack in zip(runs, stacks, strict=True):
         for at in (at for at, place in enumerate(run) if place in wanted):
             report()

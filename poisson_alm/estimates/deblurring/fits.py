@@ -83,7 +83,7 @@ class Fitter:
         scale, pull, momentum, rest = (torch.empty_like(centre) for _ in range(4))
         for strength, steps, most in stages:
             # All in place, since a volume's fresh memory costs more than the arithmetic.
-            rho = momentum.copy_(held).mul_(strength)
+            rho = momentum.copy_(held).mul_(strength)  # which becomes the momentum below
             torch.add(rho, 1, out=scale).reciprocal_()
             torch.mul(centre, rho, out=pull).mul_(scale)
             scale.div_(self.sensitivity)

@@ -122,8 +122,7 @@ class DeblurringNetwork(UNet):
         )
         for number in parts:
             sharp, image = self._round(fitter, denoised, image, number == 0)
-            if optics.shape[0] > 1:
-                release_freed_blocks()
+            release_freed_blocks(sharp.numel())
             yield sharp, image
 
     def _round(

@@ -67,8 +67,7 @@ def sharp_scene(
         denoised = run_network(denoiser, signal)
         total: Tensor | float = 0.0
         for flip in parts:
-            if len(planes) > 1:
-                release_freed_blocks()
+            release_freed_blocks(denoised.numel())
             flipped = Signal(*(part.flip(flip) for part in signal))
             fitter = Fitter(flipped, psf.to(denoised).flip(flip)[None])
             total += network.scene(fitter, denoised.flip(flip))[0].flip(flip).to(home)
