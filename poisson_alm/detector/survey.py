@@ -54,8 +54,7 @@ def survey(given: Given, sample: Sample, place: str | None = None) -> Channel:
     one = ((stored - offset) / gain).cpu().numpy()
     # In a sum of frames, a pixel that is only a little hot stands out too.
     summed = ((total - frames * offset) / gain).cpu().numpy()
-    wrapped = ((stored > 2**16 - 2**10) & (stored < 2**16 - 1)).cpu().numpy()  # negative, not hot
-    heard += defect_notes(config, one, np.where(wrapped, np.nan, summed), variance, frames)
+    heard += defect_notes(config, one, summed, variance, frames)
     if config.hot_pixels == "remove" and frames > 1:
         return Channel(model, tuple(heard), defects.hot_pixels(summed, frames * variance))
     return Channel(model, tuple(heard))

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import reference
@@ -35,7 +37,9 @@ def test_a_result_is_in_the_inputs_units_with_its_mean(preset):
 )
 def test_estimated_gain_is_within_a_tenth(gain, sample, peak):
     values = camera(peak * sample(256), gain, read_noise=1.5 * gain).round().astype("u2")
-    result = pa.denoise(values, {**PIXELS, "detector": {"gain": "auto"}})
+    wrapped = (values > 65000).any()  # the cast turns negative values into spikes
+    with pytest.warns(pa.PoissonWarning, match="hot pixels") if wrapped else nullcontext():
+        result = pa.denoise(values, {**PIXELS, "detector": {"gain": "auto"}})
     assert result.gain == pytest.approx(gain, rel=0.1)
 
 
