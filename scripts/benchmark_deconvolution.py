@@ -14,6 +14,7 @@ from scipy import ndimage, special
 from scipy.signal import fftconvolve
 
 import poisson_alm as pa
+from poisson_alm.deconvolution.projection import _HOPELESS
 from poisson_alm.estimates.deblurring import network
 from poisson_alm.experiments.measures import psnr
 from poisson_alm.optics.models import Microscope
@@ -136,6 +137,24 @@ def ablation(data: Data) -> None:
     table(("change in PSNR, time / the shipped steps'", *groups), map(row, changes))
 
 
+def hopeless(data: Data) -> None:
+    """A PSF that is far too wide, with and without the limit on the search's working set."""
+    scene = np.tile(data.clean("cameraman"), (2, 2))[:280, :280]
+
+    def cell(peak: float, stretch: float, share: float) -> str:
+        counts, psf = observed((scene, "gaussian"), peak)[0], psf_of("gaussian", stretch)
+        with patch("poisson_alm.deconvolution.projection._HOPELESS", share):
+            result, seconds = timed(partial(pa.deconvolve, gain=1), counts, psf)
+        return f"{result.status.value}, {seconds:.1f} s"
+
+    cell(20, 1, _HOPELESS)
+    rows = (
+        [f"{peak:,}", stretch, *(cell(peak, stretch, share) for share in (_HOPELESS, np.inf))]
+        for peak, stretch in product(PEAKS[2:], (1.5, 3))
+    )
+    table(("peak", "PSF's width", "with the limit", "without it"), rows)
+
+
 def sky(data: Data) -> None:
     """Spots above three times the sky on empty fields, and the darkest ring around a star."""
     psf, (y, x) = psf_of("airy"), np.mgrid[-32:32, -32:32]
@@ -212,5 +231,5 @@ def memory(data: Data) -> None:
 
 
 if __name__ == "__main__":
-    parts = (simulated, wrong_psf, ablation, sky, real, speed, memory)
+    parts = (simulated, wrong_psf, ablation, hopeless, sky, real, speed, memory)
     main(__doc__, {part.__name__: part for part in parts})

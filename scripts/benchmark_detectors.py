@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import product
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -79,6 +80,33 @@ def counts(data: Data) -> None:
     )
     rows.append(["real files", len(files), *wrong])
     table(("counts", "cases", "taken for a camera's", "failed the check"), rows)
+
+
+def lowered(data: Data) -> None:
+    """What is refused, with and without the rule for counts from which a background was taken."""
+    drawn = (case.random.poisson(case.light) for case in cases(data, 0, peaks=COUNT_PEAKS[2:]))
+    groups = {
+        "counts less their median": [values - np.median(values).round() for values in drawn],
+        "cameras": [
+            detector(case.light, case.random).values
+            for seed, detector in enumerate(DETECTORS.values())
+            for case in cases(data, seed)
+        ],
+    }
+
+    def refused(values: np.ndarray) -> bool:
+        try:
+            _reading(values)
+        except pa.InputError:
+            return True
+        return False
+
+    def row(name: str) -> list[object]:
+        with patch("poisson_alm.detector.instrument._are_lowered_counts", return_value=False):
+            without = sum(map(refused, groups[name]))
+        return [name, len(groups[name]), sum(map(refused, groups[name])), without]
+
+    table(("refused", "cases", "with the rule", "without it"), map(row, groups))
 
 
 def check(data: Data) -> None:
@@ -180,5 +208,5 @@ def speed(data: Data) -> None:
 
 
 if __name__ == "__main__":
-    parts = (estimate, counts, check, coverage, empty_fields, defects, speed)
+    parts = (estimate, counts, lowered, check, coverage, empty_fields, defects, speed)
     main(__doc__, {part.__name__: part for part in parts})
