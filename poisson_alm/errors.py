@@ -1,5 +1,8 @@
 """The errors and the warning that the package raises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class ConfigError(ValueError):
     """A setting is unknown, repeated or out of range.
@@ -55,3 +58,25 @@ class PoissonWarning(UserWarning):
 def install_line(extra: str) -> str:
     """The command that adds an extra's libraries to the installed package."""
     return f'python -m pip install "poisson_alm[{extra}]"'
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put a file's, an image's or a plane's name before an `InputError` that lacks it."""
+    try:
+        yield
+    except InputError as error:
+        if place in str(error):
+            raise
+        raise InputError(f"{place}: {error}") from None
+
+
+def plain_words(error: BaseException) -> str | None:
+    """One line that names the cause. It is None for an error that is a fault of the program."""
+    text = str(error)
+    is_torchs = isinstance(error, RuntimeError) and ("allocate" in text or "bad_alloc" in text)
+    if isinstance(error, MemoryError) or is_torchs:
+        return "the memory ran out: give the run more of it, fewer workers or a smaller image"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return text if isinstance(error, CheckpointError | ConfigError | InputError | OSError) else None

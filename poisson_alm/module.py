@@ -5,9 +5,10 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from .config import PRESETS, ConfigLike, Settings, flat_settings, load_config, merged, with_settings
+from .config import ConfigLike, Settings, load_config, merged, nearest_preset, with_settings
 from .errors import ConfigError, InputError
-from .pipeline.denoising import denoise, repair
+from .pipeline.denoising import denoise
+from .pipeline.repairing import repair
 
 Setting = Tensor | float | None
 _FIRST_DEFAULTS = {"objective": {"kind": "nonlocal"}}  # the first release could leave this unnamed
@@ -90,17 +91,8 @@ class PoissonDenoiser(nn.Module):
 
     def extra_repr(self) -> str:
         """The nearest preset, and the settings that differ from it."""
-        mine = flat_settings(self.config)
-        changes = {
-            name: [
-                f"{key}={mine[key]!r}"
-                for key, value in flat_settings(load_config(name)).items()
-                if value != mine[key]
-            ]
-            for name in PRESETS
-        }
-        nearest = min(changes, key=lambda name: len(changes[name]))
-        return ", ".join([repr(nearest), *changes[nearest]])
+        preset, changes = nearest_preset(self.config)
+        return ", ".join([repr(preset), *(f"{key}={value!r}" for key, value in changes.items())])
 
 
 def _for_each_image(value: Tensor | float, x: Tensor) -> list[float | Tensor]:

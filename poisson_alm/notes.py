@@ -1,29 +1,8 @@
-"""What a user should hear about a run, and how each front end words it."""
+"""What a user should hear about a run."""
 
-import re
 from collections.abc import Iterable, Iterator
 from enum import StrEnum, auto
 from typing import NamedTuple
-
-# The config keys that are also a keyword in Python and a flag of the command, by their last part.
-SHORT_SETTINGS = {
-    key.rpartition(".")[2]: key
-    for key in (
-        *("detector.gain", "detector.offset", "detector.read_noise", "detector.excess_noise"),
-        *("detector.hot_pixels", "detector.stripes", "detector.saturation"),
-        *("detector.exposure", "detector.background", "detector.mask"),
-        *("stack.along", "device"),
-    )
-}
-# The keys of the PSF that are flags of the command. In Python they go into the argument `psf`.
-PSF_FLAGS = {
-    "psf": "psf.file",
-    **{
-        name: f"psf.{name}"
-        for name in ("fwhm", "microscope", "na", "wavelength", "immersion", "pixel_size")
-    },
-}
-_KEY = re.compile(r"((?:detector|stack|psf)\.\w+)(:?)")
 
 
 class Topic(StrEnum):
@@ -71,38 +50,20 @@ class Note(NamedTuple):
 
 
 class Notes:
-    """In the order in which they were first heard, but with a failed noise check in front."""
+    """In the order in which they were added, but with a failed noise check in front."""
 
-    def __init__(self) -> None:
-        self._heard: dict[Topic, dict[str, Note]] = {Topic.NOISE_CHECK: {}}
+    def __init__(self, notes: Iterable[Note] = ()) -> None:
+        self._by_topic: dict[Topic, dict[str, Note]] = {Topic.NOISE_CHECK: {}}
+        self.extend(notes)
 
     def add(self, topic: Topic, text: str, place: str | None = None) -> None:
-        if len(heard := self._heard.setdefault(topic, {})) < _MOST.get(topic, 1):
-            heard.setdefault(text, Note(topic, text, place))
+        kept = self._by_topic.setdefault(topic, {})
+        if len(kept) < _MOST.get(topic, 1):
+            kept.setdefault(text, Note(topic, text, place))
 
     def extend(self, notes: Iterable[Note], place: str | None = None) -> None:
         for note in notes:
             self.add(note.topic, note.text, place if note.place is None else note.place)
 
     def __iter__(self) -> Iterator[Note]:
-        return (note for heard in self._heard.values() for note in heard.values())
-
-
-def _named(text: str, names: dict[str, str]) -> dict[str, str]:
-    """The config keys in a text that have one of these short names, with that name."""
-    name_of = {key: name for name, key in names.items()}
-    return {key: name_of[key] for key, _ in _KEY.findall(text) if key in name_of}
-
-
-def for_python(text: str) -> str:
-    """With the keywords that stand for its config keys."""
-    keywords = ", ".join(f"{name}=" for name in _named(text, SHORT_SETTINGS).values())
-    return f"{text} (as keywords: {keywords})" if keywords else text
-
-
-def for_command(text: str) -> str:
-    """With flags in the place of its config keys: "detector.gain: 1" becomes "--gain 1"."""
-    text, names = text.partition(" (as keywords: ")[0], _named(text, SHORT_SETTINGS | PSF_FLAGS)
-    flags = {key: f"--{name.replace('_', '-')}" for key, name in names.items()}
-    flagged = _KEY.sub(lambda found: flags.get(found[1], found[0]), text)
-    return f"{flagged} (in a config: {', '.join(names)})" if names else text
+        return (note for kept in self._by_topic.values() for note in kept.values())

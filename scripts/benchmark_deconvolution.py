@@ -10,13 +10,13 @@ from unittest.mock import patch
 import numpy as np
 from benchmarking import Data, at_peak, draw, main, measured_process, quickest, table, timed
 from deconvolution_peers import poisson_tv, richardson_lucy
+from experiments.measures import psnr
 from scipy import ndimage, special
 from scipy.signal import fftconvolve
 
 import poisson_alm as pa
 from poisson_alm.deconvolution.projection import _HOPELESS
 from poisson_alm.estimates.deblurring import network
-from poisson_alm.experiments.measures import psnr
 from poisson_alm.optics.models import Microscope
 
 PEAKS = (2, 20, 200, 20_000)

@@ -12,7 +12,7 @@ from detector_cases import DETECTORS, ORDINARY, Case, Frames, camera, cases, sce
 
 import poisson_alm as pa
 from poisson_alm.detector import NoiseModel, Reading
-from poisson_alm.pipeline.source import PlaneSource
+from poisson_alm.pipeline.stack import Stack
 
 COUNT_PEAKS = (0.3, 2, 10, 50, 255, 5000)
 REAL_COUNTS = (
@@ -24,14 +24,14 @@ DRAWS = 500
 
 def _reading(values: np.ndarray, **settings: Any) -> Reading:
     """The first plane as `denoise` reads it."""
-    source = PlaneSource.of_array(values, "default", settings)
+    source = Stack.of_array(values, "default", settings)
     index = (0,) * len(source.layout.leading)
     return source.detector.read(index, source.read(index), torch.float32)
 
 
 def _models(image: pa.Image) -> list[NoiseModel]:
     """Of every plane."""
-    source = PlaneSource.of_array(image, "default", {}, links=True)
+    source = Stack.of_array(image, "default", {}, links=True)
     every = np.ndindex(source.layout.leading)
     return [source.detector.read(at, source.read(at), torch.float32).model for at in every]
 

@@ -5,11 +5,11 @@ from itertools import product
 
 import numpy as np
 from benchmarking import Data, at_peak, draw, error_against, lattice, main, quickest, table, timed
+from experiments.measures import psnr
 from scipy import ndimage
 
 import poisson_alm as pa
 from poisson_alm.estimates.stages import STAGES, switched_off
-from poisson_alm.experiments.measures import psnr
 from poisson_alm.samples import stars
 
 _OPTIONAL = [name for name in STAGES if name not in ("network", "augmentation")]

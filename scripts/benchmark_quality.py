@@ -18,12 +18,12 @@ from benchmarking import (
     table,
     timed,
 )
+from experiments.measures import psnr
+from experiments.runs import read_clean
 from scipy import ndimage
 from skimage.restoration import denoise_nl_means, denoise_tv_chambolle
 
 import poisson_alm as pa
-from poisson_alm.experiments.measures import psnr
-from poisson_alm.experiments.runs import read_clean
 
 PRESETS = ("untrained", "fast", "default", "best")
 TITLES = tuple(f"`{preset}`" for preset in PRESETS)

@@ -135,10 +135,10 @@ def clarabel(data: Data) -> None:
         if k == 1:
             constraints.append(m == image)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(image) / counts.size), constraints)
-    problem.solve(cp.CLARABEL)
+    optimum = problem.solve(cp.CLARABEL)
     theirs = problem.solver_stats.solve_time or np.nan
     same = pa.denoise(counts, {**config, "objective": {"theta": 0}})
-    difference = same.objective / (problem.value * counts.size) - 1
+    difference = same.objective / (optimum * counts.size) - 1
     row = (f"{ours:.3f} s", f"{theirs:.1f} s", f"{theirs / ours:.0f}", f"{difference:.1e}")
     table(("`sobolev`", "Clarabel", "ratio", "f above Clarabel's at theta = 0"), [row])
 

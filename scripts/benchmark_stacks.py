@@ -19,11 +19,11 @@ from benchmarking import (
     stabilised,
     table,
 )
+from experiments.measures import psnr
+from experiments.runs import read_clean
 from scipy import ndimage
 
 import poisson_alm as pa
-from poisson_alm.experiments.measures import psnr
-from poisson_alm.experiments.runs import read_clean
 
 PRESETS = ("fast", "default", "best")
 TITLES = tuple(f"`{preset}`" for preset in PRESETS)

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from experiments.runs import read_clean
 from scipy.ndimage import gaussian_filter
 
 import poisson_alm as pa
-from poisson_alm.experiments.runs import read_clean
 
 Value = TypeVar("Value")
 # A child's peak memory starts at its parent's, so a small process stands between the two.

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from arguments import yaml_arguments
+from experiments.measures import psnr
 
 import poisson_alm as pa
 from poisson_alm.cli.printing import plain_errors, say
-from poisson_alm.cli.scripts import yaml_arguments
 from poisson_alm.config import Count, Positive, Section, Version, validated, with_overrides
 from poisson_alm.config.yaml_reader import read_yaml
-from poisson_alm.experiments.measures import psnr
 from poisson_alm.reports import figures
 from poisson_alm.reports.display import grey_scale
 from poisson_alm.samples import SAMPLES

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+from arguments import yaml_arguments
+from experiments.measures import Run
+from experiments.report import write_report
+from experiments.runs import run_all
+from experiments.settings import load_experiment
+
 from poisson_alm.cli.printing import plain_errors, say
-from poisson_alm.cli.scripts import yaml_arguments
-from poisson_alm.experiments.measures import Run
-from poisson_alm.experiments.report import write_report
-from poisson_alm.experiments.runs import run_all
-from poisson_alm.experiments.settings import load_experiment
 
 
 def show(run: Run) -> None:

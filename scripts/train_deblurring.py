@@ -5,6 +5,9 @@ import os
 from pathlib import Path
 
 import torch
+from shipped.blurred import BlurredSimulation
+from shipped.deblurring_loss import deblurring_loss
+from shipped.pictures import Pictures
 from torch import multiprocessing
 from train_estimate import Settings
 
@@ -12,10 +15,7 @@ from poisson_alm.config import ObjectiveConfig, validated, with_overrides
 from poisson_alm.config.yaml_reader import read_yaml
 from poisson_alm.estimates.deblurring.network import ROUNDS, DeblurringNetwork
 from poisson_alm.estimates.learned.models import read_model, save_model
-from poisson_alm.training.blurred import BlurredSimulation
 from poisson_alm.training.loop import Schedule, Training
-from poisson_alm.training.losses import deblurring_loss
-from poisson_alm.training.pictures import Pictures
 
 _REPORT_EVERY = 1000
 _DENOISER = ObjectiveConfig().model_file

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from shipped.pictures import Pictures
 from torch import Tensor
 
 from poisson_alm.config import ObjectiveConfig
@@ -14,7 +15,6 @@ from poisson_alm.estimates.learned.models import save_model
 from poisson_alm.estimates.learned.signal import Signal
 from poisson_alm.estimates.stages import estimate
 from poisson_alm.multiscale import Observation
-from poisson_alm.training.pictures import Pictures
 from poisson_alm.training.simulation import Simulation
 
 _COVERED, _DEVIATIONS = 0.9, 1.645

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import torch
+from shipped.pictures import Pictures
 
 from poisson_alm.config import Count, Positive, Section, Whole, validated, with_overrides
 from poisson_alm.config.yaml_reader import read_yaml
@@ -11,7 +12,6 @@ from poisson_alm.estimates.learned.models import read_model, save_model
 from poisson_alm.estimates.learned.network import Network
 from poisson_alm.training.loop import Schedule, Training
 from poisson_alm.training.losses import supervised_loss
-from poisson_alm.training.pictures import Pictures
 from poisson_alm.training.simulation import Simulation
 
 _REPORT_EVERY = 1000

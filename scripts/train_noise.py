@@ -4,14 +4,14 @@ import argparse
 from pathlib import Path
 
 import torch
+from shipped import noise
+from shipped.pictures import Pictures
 
 from poisson_alm.alm import checkpoint
 from poisson_alm.detector.network import NoiseNetwork
 from poisson_alm.detector.noise_model import FAILED, REJECTED
 from poisson_alm.estimates.learned.network import has_bfloat16
-from poisson_alm.training import noise
 from poisson_alm.training.muon import Muon
-from poisson_alm.training.pictures import Pictures
 
 _BLOCKS_IN_A_BATCH = 8192
 

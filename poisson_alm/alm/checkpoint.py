@@ -47,9 +47,7 @@ def save(stored: dict[str, Any], path: Path) -> None:
         try:
             torch.save(stored, partial)
         except RuntimeError as error:  # torch's writer reports a failed write without its errno
-            raise OSError(
-                f"cannot write the checkpoint {path}: is the disk full, or the folder read-only?"
-            ) from error
+            raise OSError("the checkpoint was cut short") from error
 
 
 def load(path: Path, device: torch.device, largest: float = math.inf) -> Any:

@@ -1,25 +1,31 @@
 """The commands. Each checks its config and paths before anything imports torch."""
 
 import shlex
-from collections.abc import Callable
+from collections.abc import Iterable
+from dataclasses import fields
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from .._version import __version__
-from ..errors import InputError
-from ..notes import for_command
+from ..errors import InputError, plain_words
+from ..files.command import Command, Request
+from ..files.ownership import refuse_inputs
+from ..files.record import Entry
+from ..files.runner import Run, planned
+from ..io.folders import unread_kinds
+from ..settings import for_command
+from ..verdict import exit_status, folder_headline, folder_meaning
+from ..workflows import table
 from . import printing
-from .first_run import compile_side_by_side
 from .help import GroupedCommand
 from .options import FOLDERS, NETWORK, PICTURES, PSF, SETTINGS, with_options
 from .printing import ERR, progress_bar, say, warning
 
-if TYPE_CHECKING:
-    from ..files.runner import Run
+_OUTPUT_NAMES = {"error": "the error map is", "regions": "the DS9 regions are in"}
 
 Source = Annotated[
     Path,
@@ -41,8 +47,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
     help="Denoise photon counts, with a certificate that the result does not contradict them.",
     epilog="To start, run: poisson-alm sample. Each command has its own --help.\n\nThe exit status "
-    "is 0 on success, 1 if an image failed or did not pass the tests, and 2 if the arguments, the "
-    "config or the input cannot be used.",
+    "is 0 if all is certified, 1 if an image failed or is not certified, and 2 if the arguments, "
+    "the config or the input cannot be used.",
 )
 command = app.command(cls=GroupedCommand)
 
@@ -80,7 +86,7 @@ def denoise(
     The result is in the input's units, and is tested against the measured photons. If a folder's
     run is interrupted, the same command goes on with it.
     """
-    return _images("denoise", source, output, checkpoint=checkpoint, error=error, **options)
+    return _run(table.DenoiseCommand, source, output, checkpoint=checkpoint, error=error, **options)
 
 
 @command
@@ -90,7 +96,7 @@ def deconvolve(source: Source, output: Results, **options: Any) -> int:
 
     Give the point spread function with --psf or --fwhm. There is no number of iterations to choose.
     """
-    return _images("deconvolve", source, output, **options)
+    return _run(table.DeconvolveCommand, source, output, **options)
 
 
 @command
@@ -108,30 +114,10 @@ def audit(
 
     It lists the regions in which the candidate is brighter or dimmer than the noise allows.
     """
-
-    def verdict(entry: dict[str, Any]) -> str:
-        return printing.audit_verdict(entry["report"])
-
     try:
-        run = _run(verdict, "audit", counts, json, companion=candidate, figure=figure, **options)
+        return _run(table.AuditCommand, counts, json, paired=candidate, figure=figure, **options)
     except OSError as error:  # its exit status is not to be taken for a verdict
-        raise InputError(f"the report cannot be written: {error}") from None
-    passed = [entry for entry in run.entries if entry["status"] == "consistent"]
-    if run.in_folder and (wrong := sum(map(printing.failed_check, run.entries))):
-        sound = sum(not printing.failed_check(entry) for entry in passed)
-        say(
-            f"{sound:,} of {len(run.entries):,} candidates are consistent, and {wrong:,} have no "
-            "verdict because their noise check failed."
-        )
-    elif run.in_folder:
-        alpha = 100 * run.request.config.constraints.alpha
-        say(
-            f"{len(passed):,} of {len(run.entries):,} candidates are consistent. Each file is "
-            f"tested alone, so about {alpha:g}% of true images fail."
-        )
-    else:
-        printing.show_audit(run.entries[0]["report"])
-    return int(len(passed) < len(run.entries))
+        raise InputError(f"the report cannot be written: {plain_words(error)}") from None
 
 
 @command
@@ -150,7 +136,7 @@ def repair(
 
     It writes the image nearest to the candidate that is consistent with the raw image.
     """
-    return _images("repair", counts, output, companion=candidate, weighted=weighted, **options)
+    return _run(table.RepairCommand, counts, output, paired=candidate, weighted=weighted, **options)
 
 
 @command
@@ -177,36 +163,8 @@ def measure(
 
     Give it the raw image, never a denoised one. Each flux comes with a confidence interval.
     """
-
-    def verdict(entry: dict[str, Any]) -> str:
-        return printing.counted(entry["rows"], bool(labels), entry.get("confident", True))
-
-    options |= {
-        "companion": labels,
-        "simultaneous": simultaneous,
-        "figure": figure,
-        "max_size": max_size,
-    }
-    run = _run(verdict, "measure", counts, output, **options)
-    rows = [entry["rows"] for entry in run.entries if entry["status"] != "failed"]
-    if regions := next((task.regions for task in run.plan.tasks if task.regions), None):
-        folder = output.with_name(f"{output.stem}_regions")
-        say(f"the DS9 regions are in {folder if run.in_folder else regions}")
-    if figure:
-        say(f"the figures are in {figure}" if run.in_folder else f"the figure is {figure}")
-    if run.in_folder:
-        say(f"{len(rows):,} of {len(run.entries):,} files were measured")
-    if rows:
-        promise = printing.promise(run.request.config, bool(labels), simultaneous, run.in_folder)
-        total = {"rows": sum(rows), "confident": all(e.get("confident", True) for e in run.entries)}
-        promise = (
-            promise if total["confident"] else "; the warning says why no confidence is stated"
-        )
-        say(f"{output}: {verdict(total)}{promise * bool(sum(rows))}")
-    if sum(rows) and not labels:
-        spots = sum(entry.get("spots", 0) for entry in run.entries)
-        say(f"compact spots: {spots:,}; extended regions: {sum(rows) - spots:,} (the column kind)")
-    return int(len(rows) < len(run.entries))
+    options |= {"simultaneous": simultaneous, "max_size": max_size}
+    return _run(table.MeasureCommand, counts, output, paired=labels, figure=figure, **options)
 
 
 @command
@@ -218,7 +176,7 @@ def info(
 
     It also says which of them denoise would read, and which planes would help each other.
     """
-    from ..files.describing import describe
+    from ..workflows.info import describe
 
     for line in describe(file, options["config"]):
         say(for_command(line))
@@ -237,7 +195,7 @@ def sample(
 ) -> None:
     """Write a generated image to try the commands on."""
     with printing.plain_errors():
-        from ..files.sampling import write_sample
+        from ..workflows.sample import write_sample
 
         values, axes, _, widths = write_sample(target, kind, overwrite)
     say(f"{target}: {' x '.join(map(str, values.shape))} pixels ({axes})")
@@ -261,21 +219,17 @@ def calibrate(
 
     It writes them as a config, which the other commands take with --config.
     """
-    from ..files.calibrating import calibrate_files
+    from ..workflows.calibrate import calibrate_files
 
-    channels, maps, notes = calibrate_files(
+    refuse_inputs(filter(None, [options["config_file"]]), [target])
+    verdict, lines, notes = calibrate_files(
         raw, target, options["config"], dark, figure, options["overwrite"]
     )
-    for note in notes:
-        warning(str(note))
-    for number, found in enumerate(channels):
-        say(printing.calibration(found, f"channel {number}: " * (len(channels) > 1)))
-    if maps:
-        say(f"the maps are {', '.join(map(str, maps))}")
-    if figure:
-        say(f"the figure is {figure}")
-    say(f"Use the model with: --config {target}")
-    return int(any(found.noise_check == "failed" for found in channels))
+    _warn(notes)
+    for line in (verdict.line, *lines, *([f"the figure is {figure}"] if figure else [])):
+        say(line)
+    say(f"Use the model with: --config {target}" if verdict.certified else verdict.meaning)
+    return exit_status([verdict])
 
 
 @command
@@ -292,19 +246,15 @@ def train(
     """
     config, seconds = options["config"], 60 * minutes
     with progress_bar("seconds") as bar:
-        from ..files import training
-        from ..files.ownership import refuse_inputs
+        from ..workflows.train import adapted
 
         def show(done: float, so_far: float) -> None:
-            bar(done * seconds, round(seconds), f"(error lowered by {so_far:.2%})" * bool(so_far))
+            remark = f"(error lowered by {so_far:.2%})" if so_far else ""
+            bar(done * seconds, round(seconds), remark)
 
-        refuse_inputs([Path(options["config_name"])], [target])
+        refuse_inputs(filter(None, [options["config_file"]]), [target])
         say(f"training for {minutes:g} minutes; Ctrl-C keeps the best model so far", ERR)
-        report = training.train(
-            raw, target, config, minutes=minutes, overwrite=options["overwrite"], progress=show
-        )
-    for note in report.notes:
-        warning(note)
+        report = adapted(raw, target, config, {}, minutes, options["overwrite"], show, _warn)
     say(
         f"{report.steps:,} steps; on held-out photons the squared error fell by {report.gain:.2%} "
         f"± {report.uncertainty:.2%} of the noisy images' own"
@@ -317,60 +267,61 @@ def train(
     return 0
 
 
-def _run(
-    verdict: Callable[[dict[str, Any]], str], *arguments: Any, config_name: str, **options: Any
-) -> "Run":
-    """Run a `Request`, with a bar, the warnings, and a line for each file of a folder."""
-    from ..files.planning import Request
-    from ..files.runner import Run, config_file
-    from ..io.folders import unread_kinds
+def _warn(notes: Iterable[object], indent: str = "") -> tuple[str, ...]:
+    texts = tuple(map(str, notes))
+    for text in texts:
+        warning(text, indent)
+    return texts
 
-    options["config_file"] = config_file(config_name)
-    run, numbers = Run(Request(*arguments, **options)), count(1)
-    request, files, names = run.request, len(run.plan.tasks), run.plan.images
-    if len(run.todo) < files:
-        say(f"{files - len(run.todo):,} of {files:,} images are already done")
-    if len(names) > 1 and request.makes_images:
-        listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
-        say(f"{request.source.name} has {len(names):,} images ({listed}); input.image chooses one")
-    if run.todo and request.command == "denoise" and not request.scheduler:
-        compile_side_by_side(request.config)
 
-    def finished(entry: dict[str, Any]) -> None:
-        name = f"[{next(numbers)}/{len(run.todo)}] {entry['input']}"
-        if entry["status"] == "failed":
-            say(f"{name}: failed: {for_command(entry['error'])}", ERR, "red")
-        elif run.in_folder:
-            say(f"{name}: {verdict(entry)}", ERR)
-        for note in entry.get("notes", ()):
-            warning(note, "  " * run.in_folder)
+def _run(kind: type[Command], source: Path, output: Path | None, **options: Any) -> int:
+    """Run a command, with a bar, the warnings, and a line for each file of a folder."""
+    own = kind(**{option.name: options.pop(option.name) for option in fields(kind)})
+    with planned(Request(own, source, output, **options)) as run:
+        files, names, numbers = len(run.plan.jobs), run.plan.images, count(1)
+        if len(run.todo) < files:
+            say(f"{files - len(run.todo):,} of {files:,} images are already done")
+        if len(names) > 1:
+            listed = ", ".join(names if len(names) <= 4 else [*names[:4], "..."])
+            say(f"{source.name} has {len(names):,} images ({listed}); input.image chooses one")
 
-    with progress_bar("files" if run.in_folder else "planes") as bar:
-        run.execute(bar, finished, lambda text: say(text, ERR, "yellow"))
+        def finished(entry: Entry) -> None:
+            if run.in_folder:
+                line = f"[{next(numbers)}/{len(run.todo)}] {entry.input}: {entry.verdict.line}"
+                say(for_command(line), ERR, "red" if entry.failed else None)
+            _warn(entry.notes, "  " if run.in_folder else "")
+
+        with progress_bar("files" if run.in_folder else "planes") as bar:
+            run.execute(bar, finished, lambda text: say(text, ERR, "yellow"))
+    (_show_folder if run.in_folder else _show_file)(run)
+    return exit_status(entry.verdict for entry in run.entries)
+
+
+def _show_file(run: Run) -> None:
+    [job], [entry] = run.plan.jobs, run.entries
+    is_image = run.request.command.writes_images
+    for line in entry.verdict.psf:
+        say(line)
+    for kind, path in job.outputs.items():
+        say(f"{_OUTPUT_NAMES.get(kind, f'the {kind} is')} {path}")
+    if is_image and run.summary:
+        say(f"the page is {run.summary}")
+    printing.show_regions(entry.details.get("report", {}).get("regions", []))
+    say(f"{job.result if is_image else run.summary or job.paired}: {entry.verdict.line}")
+    say(entry.verdict.meaning)
+
+
+def _show_folder(run: Run) -> None:
+    request, verdicts = run.request, [entry.verdict for entry in run.entries]
     for line in unread_kinds(run.plan.unread):
         say(line, style="yellow")
-    return run
-
-
-def _images(*arguments: Any, **options: Any) -> int:
-    """`denoise`, `deconvolve` and `repair`."""
-    run = _run(lambda entry: printing.verdict(entry, options["config"]), *arguments, **options)
-    unfinished = [entry for entry in run.entries if entry["status"] != "converged"]
-    for page in run.reports[run.in_folder :]:
-        say(f"the page is {page.path}")
-    if run.in_folder:
+    if request.figure:
+        say(f"the figures are in {request.figure}")
+    if run.summary:
+        say(f"the {'page' if request.command.writes_images else 'report'} is {run.summary}")
+    if run.record and request.command.writes_images:
         say(f"the record is {run.record.path}")
-        for entry in unfinished:
-            say(f"{printing.STATUSES[entry['status']]}: {entry['input']}")
-        say(printing.folder_meaning(run.entries, len(run.plan.unread)))
-    else:
-        [task], [entry] = run.plan.tasks, run.entries
-        for line in entry.get("psf", ()):
-            say(line)
-        if task.error:
-            say(f"the error map is {task.error}")
-        if task.figure:
-            say(f"the preview is {task.figure}")
-        say(f"{task.result}: {printing.verdict(entry, options['config'])}")
-        say(printing.meaning(entry))
-    return int(bool(unfinished))
+    for entry in run.entries:
+        if not entry.verdict.certified:
+            say(f"{'failed' if entry.failed else 'not certified'}: {entry.input}")
+    say(f"{folder_headline(verdicts, len(run.plan.unread))}. {folder_meaning(verdicts)}")

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, TypedDict, TypeVar
@@ -10,7 +10,7 @@ from typing import Any, TypedDict, TypeVar
 from pydantic import ValidationError
 
 from ..errors import ConfigError
-from ..notes import SHORT_SETTINGS
+from ..settings import KEYWORDS
 from .detector import names_file
 from .fields import Section, suggestion
 from .psf import psf_settings
@@ -187,16 +187,11 @@ def load_config(config: ConfigLike = "default", overrides: Iterable[str] = ()) -
 
 def with_settings(config: ConfigLike, settings: Mapping[str, Any]) -> Config:
     """A config with these `Settings`. One that is None leaves its key as it is."""
-    loaded, changes = load_config(config), dict[str, Any]()
-    for name, value in settings.items():
-        if name not in SHORT_SETTINGS:
-            raise TypeError(f"unexpected keyword {name!r}: {suggestion(name, SHORT_SETTINGS)}")
-        if value is not None:
-            section, _, key = SHORT_SETTINGS[name].rpartition(".")
-            changes = merged(changes, {section: {key: value}} if section else {key: value})
-    return (
-        load_config(merged(loaded.model_dump(exclude_unset=True), changes)) if changes else loaded
-    )
+    for name in settings:
+        if name not in KEYWORDS:
+            raise TypeError(f"unexpected keyword {name!r}: {suggestion(name, KEYWORDS)}")
+    given = {KEYWORDS[name]: value for name, value in settings.items() if value is not None}
+    return _changed(load_config(config), given)
 
 
 def with_psf(config: Config, psf: Any) -> Config:
@@ -213,3 +208,50 @@ def with_psf(config: Config, psf: Any) -> Config:
         if key in ("offset", "pixel_size") or same or (optics and key not in ("file", "fwhm"))
     }
     return load_config(values | {"psf": kept | (given or {})})
+
+
+def nearest_preset(config: Config, presets: Iterable[str] = PRESETS) -> tuple[str, dict[str, Any]]:
+    """Its name, and the settings that must be added to it, under their dotted keys."""
+    own = flat_settings(config)
+    given = {f"detector.{name}" for name in config.detector.model_fields_set}  # even a gain of 1
+    changes = {
+        preset: {
+            key: own[key]
+            for key, value in flat_settings(load_config(preset)).items()
+            if own[key] != value or (key in given and own[key] is not None)
+        }
+        for preset in presets
+    }
+    return min(changes.items(), key=lambda pair: len(pair[1]))
+
+
+def nested(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """From dotted keys to sections."""
+    sections: dict[str, Any] = {}
+    for key, value in settings.items():
+        section, _, name = key.rpartition(".")
+        sections = merged(sections, {section: {name: value}} if section else {name: value})
+    return sections
+
+
+def with_files(config: Config, rename: Callable[[str], str]) -> Config:
+    """With other names for its maps, its model and its PSFs."""
+    names: dict[str, Any] = {f"detector.{k}": rename(v) for k, v in map_files(config).items()}
+    if config.objective.model:
+        names["objective.model"] = rename(config.objective.model)
+    if config.psf.file:
+        names["psf.file"] = [rename(name) for name in config.psf.file]
+    return _changed(config, names)
+
+
+def _changed(config: Config, settings: Mapping[str, Any]) -> Config:
+    if not settings:
+        return config
+    return load_config(merged(config.model_dump(exclude_unset=True), nested(settings)))
+
+
+def config_file(config: ConfigLike) -> Path | None:
+    """The file from which a config is read, if any."""
+    if isinstance(config, str | os.PathLike) and os.path.isfile(config):
+        return Path(config)
+    return None

@@ -1,12 +1,14 @@
-"""Reading YAML as people write it, within limits."""
+"""Reading and writing YAML 1.2, within limits."""
 
-import codecs
+import io
 import os
-import re
 from pathlib import Path
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, YAMLError, events
+from ruamel.yaml.constructor import SafeConstructor
+from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.reader import ReaderError
 
 from ..errors import ConfigError
 
@@ -23,50 +25,36 @@ def _limit(name: str) -> tuple[int, str]:
     return limit, f"the limit of {limit:,}; set the environment variable {variable} to raise it"
 
 
-class _Loader(yaml.SafeLoader):
-    """Refuses repeated keys, and reads numbers as YAML 1.2 does: 1e-2 is one, and 010 is ten."""
-
-    yaml_implicit_resolvers = {
-        first: [entry for entry in entries if not entry[0].endswith(("int", "float", "timestamp"))]
-        for first, entries in yaml.SafeLoader.yaml_implicit_resolvers.items()
-    }
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"the key {key.value!r} is repeated", problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
+class _Constructor(SafeConstructor):
+    """No setting is a date, and an image's or a file's name may look like one."""
 
 
-for _kind, _pattern, _convert in (
-    ("int", r"[-+]?\d[\d_]*$", int),
-    ("float", r"[-+]?(\d[\d_]*\.?\d*|\.\d+)([eE][-+]?\d+)?$", float),
-):
-    _tag = f"tag:yaml.org,2002:{_kind}"
-    _Loader.add_implicit_resolver(_tag, re.compile(_pattern), list("-+.0123456789"))
-    _Loader.add_constructor(_tag, lambda _, node, convert=_convert: convert(node.value))  # type: ignore[misc]
+_Constructor.add_constructor("tag:yaml.org,2002:timestamp", SafeConstructor.construct_yaml_str)
 
 
-def _check_size(text: str, source: str) -> None:
+def _yaml() -> YAML:
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Constructor = _Constructor
+    yaml.default_flow_style = False
+    yaml.representer.sort_base_mapping_type_on_output = False
+    return yaml
+
+
+def _check_size(text: str | bytes, source: str) -> None:
     """Measure depth and size from the event stream, before aliases can multiply anything."""
     (depth, too_deep), (nodes, too_many) = _limit("DEPTH"), _limit("NODES")
     total = 0
     sizes: dict[str | None, int] = {}
     opened: list[tuple[str | None, int]] = []
-    for event in yaml.parse(text, _Loader):
-        if isinstance(event, yaml.AliasEvent):
+    for event in _yaml().parse(text):
+        if isinstance(event, events.AliasEvent):
             if any(anchor == event.anchor for anchor, _ in opened):
                 raise ConfigError(f"{source}: the alias *{event.anchor} contains itself")
             total += sizes.get(event.anchor, 1)
-        elif isinstance(event, yaml.CollectionStartEvent):
+        elif isinstance(event, events.CollectionStartEvent):
             opened.append((event.anchor, total))
             total += 1
-        elif isinstance(event, yaml.CollectionEndEvent):
+        elif isinstance(event, events.CollectionEndEvent):
             anchor, before = opened.pop()
             sizes[anchor] = total - before
         else:
@@ -77,37 +65,26 @@ def _check_size(text: str, source: str) -> None:
             raise ConfigError(f"{source}: with aliases expanded, its values exceed {too_many}")
 
 
-def parse_yaml(text: str, source: str) -> Any:
+def parse_yaml(text: str | bytes, source: str) -> Any:
     try:
         _check_size(text, source)
-        return yaml.load(text, _Loader)
+        return _yaml().load(text)
     except ConfigError:
         raise
-    except yaml.MarkedYAMLError as error:
+    except ReaderError:
+        raise ConfigError(f"{source} is not text in UTF-8: save it as UTF-8") from None
+    except MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = (
-            " (use plain spaces, not tabs or no-break spaces)"
-            if re.search("[\t\xa0]", text)
-            else ""
-        )
+        hint = " (use spaces, not tabs)" if repr("\t") in str(error.problem) else ""
         raise ConfigError(f"{source}{line}: {error.problem}{hint}") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+    except (YAMLError, ValueError, TypeError, RecursionError) as error:
         raise ConfigError(f"{source} is not valid YAML: {str(error).splitlines()[0]}") from None
 
 
-def _decode(content: bytes, path: Path) -> str:
-    marks = {
-        "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-        "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    }
-    encoding = next((name for name, mark in marks.items() if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ConfigError(f"{path}, line {line}: this is not UTF-8; save it as UTF-8") from None
+def yaml_text(values: Any) -> str:
+    text = io.StringIO()
+    _yaml().dump(values, text)
+    return text.getvalue()
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -120,7 +97,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     if len(content) > size:
         raise ConfigError(f"{path}: its size in bytes exceeds {too_large}")
-    values = parse_yaml(_decode(content, path), str(path))
+    values = parse_yaml(content, str(path))
     if not isinstance(values, dict):
         raise ConfigError(f"{path} must hold keys and values, such as 'base: smooth'")
     return values

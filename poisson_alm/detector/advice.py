@@ -9,45 +9,26 @@ from .noise_model import NoiseCheck, NoiseModel
 
 NAME_THE_GAIN = "set detector.gain to the stored units per photon, or to 'auto'"
 _NARROW = 1.25  # the brightest block's variance over the darkest's, below which no slope shows
-_SHARED = 0.7  # a pixel's share of the variance below which the noise is called correlated
 _MANY_HOT_PIXELS = 5  # a few may be stars or vesicles
 _SEARCHED = 512  # pixels on a side, in the middle of a plane, that are looked at for defects
 
 
-def model_notes(
-    model: NoiseModel, excess_noise: float, asked: bool, place: str | None
-) -> list[Note]:
-    """`asked` means that the user asked for an estimate."""
-    notes, fit = [], model.fit
+def model_notes(model: NoiseModel, excess_noise: float, place: str | None) -> list[Note]:
+    """An estimate is part of the verdict, and needs a note only if it is in doubt."""
     if model.check is NoiseCheck.FAILED:
-        notes.append(Note(Topic.NOISE_CHECK, _failure(model, excess_noise), place))
-    if not (fit and model.estimated):
-        return notes
-    gain, offset, read_noise = model.camera
-    found = {
-        "gain": f"gain {gain / excess_noise**2:.3g} ADU per photon (± {fit.gain_error:.0%})",
-        "offset": f"offset {offset:.5g} ADU",
-        "read_noise": f"read noise {read_noise:.3g} ADU",
-    }
-    text = "using the estimated " + ", ".join(found[name] for name in model.estimated)
-    if "gain" in model.estimated and not asked:
-        text = f"the values are a camera's units, not photon counts: {text}"
-    if fit.pixel_share < _SHARED:
-        text += (
-            ". Neighbouring pixels share their noise, so this is the gain that large regions show"
-        )
-    least, most = fit.camera.variance(np.quantile(fit.levels, (0, 1)))
-    narrow = "gain" in model.estimated and bool(most < _NARROW * least)
-    if narrow and "offset" in model.estimated:
-        text += (
-            ". The range of brightness is too narrow to tell the gain from the offset: set "
+        return [Note(Topic.NOISE_CHECK, _failure(model, excess_noise), place)]
+    if not model.fit or "gain" not in model.estimated:
+        return []
+    least, most = model.fit.camera.variance(np.quantile(model.fit.levels, (0, 1)))
+    if most >= _NARROW * least:
+        return []
+    text = "the range of brightness is narrow, so the gain is only as right as the offset"
+    if "offset" in model.estimated:
+        text = (
+            "the range of brightness is too narrow to tell the gain from the offset: set "
             "detector.offset and detector.read_noise if you know them"
         )
-    elif narrow:
-        text += ". The range of brightness is narrow, so the gain is only as right as the offset"
-    if "gain" in model.estimated and not asked:
-        text += ". `detector.gain: 1` turns this off"
-    return notes + [Note(Topic.NOISE_MODEL, text, place)] * (narrow or not asked)
+    return [Note(Topic.NOISE_MODEL, text, place)]
 
 
 def _failure(model: NoiseModel, excess_noise: float) -> str:
@@ -73,7 +54,7 @@ def _failure(model: NoiseModel, excess_noise: float) -> str:
         )
     elif 0.7 < fitted * gain < 1.4:
         cause = f"The gain seems inverted, as data sheets give it in e-/ADU: {set_gain}"
-    elif fit.pixel_share < _SHARED and factor > 1:
+    elif fit.is_correlated and factor > 1:
         cause = f"Neighbouring pixels share their noise: {set_gain}"
     elif 1.35 <= factor < 2.4 and excess_noise == 1 and gain != 1:
         cause = (

@@ -16,7 +16,7 @@ from .noise_model import Camera, NoiseModel
 
 
 @dataclass(frozen=True)
-class Given:
+class DetectorSettings:
     """`lossy` means that the values come from a JPEG."""
 
     config: DetectorConfig

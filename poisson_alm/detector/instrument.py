@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..notes import Notes
 from . import channels, defects, marks
 from .arrays import Array, Index
-from .given import Given
+from .given import DetectorSettings
 from .maps import check_maps
 from .noise_model import NoiseModel
 from .photons import observe
@@ -23,7 +23,7 @@ from .survey import Channel, for_fit, survey
 
 
 @dataclass(frozen=True)
-class Detector(Given):
+class Detector(DetectorSettings):
     """Turns each plane's stored values into an observation.
 
     Attributes:
@@ -37,11 +37,16 @@ class Detector(Given):
     psfs: np.ndarray | None = None
 
     def surveyed(
-        self, read: Callable[[Index], Array], axes: str | None = None, along: int | None = None
+        self,
+        read: Callable[[Index], Array],
+        axes: str | None,
+        along: int | None,
+        name: Callable[[Index, Sequence[int]], str],
     ) -> "Detector":
         """`axes` has a file's letter for each leading axis, and the caller links the axis `along`.
 
-        `read` is called only for the few planes from which each channel is surveyed.
+        `read` is called only for the few planes from which each channel is surveyed. `name`
+        gives a plane's name by some of its axes.
         """
         leading, found = self.maps.shape[:-2], {}
         shared = channels.shared_axes(
@@ -51,7 +56,8 @@ class Detector(Given):
         for channel in every:
             pairs = channels.sampled_pairs(channel, leading, shared)
             sample = ([(index, read(index)) for index in pair] for pair in pairs)
-            found[channel] = survey(self, sample, f"channel {list(channel)}" * (len(every) > 1))
+            own = [axis for axis in range(len(leading)) if axis not in shared]
+            found[channel] = survey(self, sample, name(pairs[0][0], own))
         return replace(self, shared=shared, channels=found)
 
     def piece(self, origin: Index, shape: Sequence[int], **maps: Array) -> "Detector":
@@ -66,7 +72,7 @@ class Detector(Given):
             psfs = psfs[*(slice(at % n, None) for at, n in zip(origin, psfs.shape, strict=False))]
         return replace(self, maps=self.maps.piece(origin, shape, maps), channels=moved, psfs=psfs)
 
-    def read(self, index: Index, values: Array, dtype: torch.dtype) -> Reading:
+    def read(self, index: Index, values: Array, dtype: torch.dtype, name: str = "") -> Reading:
         """One plane, whose result will be stored in `dtype`."""
         notes, config = Notes(), self.config
         stored, maps = self.present(index, values, notes)
@@ -74,8 +80,8 @@ class Detector(Given):
         if infinite := int(stored.isinf().sum()):
             raise InputError(f"{infinite:,} values are infinite: set them to NaN to leave them out")
         channel = self.channels.get(channels.channel_of(index, self.shared))
-        model, heard, hot = channel or survey(self, [[(index, values)]])
-        notes.extend(heard)
+        model, remarks, hot = channel or survey(self, [[(index, values)]])
+        notes.extend(remarks)
         if config.gain == "auto" and model.fit is None and _varies(stored):
             raise InputError(
                 "detector.gain 'auto' needs 32 x 32 noisy pixels or more: give the gain as a number"
@@ -97,6 +103,7 @@ class Detector(Given):
         measured = stored.masked_fill(photons.isnan(), torch.nan)
         return Reading(
             index=index,
+            name=name,
             observation=observe(photons, deviation**2, maps, config.excess_noise),
             storage=Storage(dtype, gain, offset),
             read_noise=read_noise,

@@ -42,7 +42,7 @@ class Curve(NamedTuple):
         return self.gain * (level - self.offset).relu() + self.read_variance
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     """The network's answer. Each part is (channels, 1).
 
     Attributes:
@@ -109,7 +109,7 @@ class NoiseNetwork(nn.Module):
         self.channel = _mlp(_CHANNEL_FEATURES, _CONTEXT, _CONTEXT)
         self.rounds = nn.ModuleList(_Round() for _ in range(_ROUNDS))
 
-    def forward(self, blocks: Blocks, hypothesis: Curve, given: Tensor) -> list[Verdict]:
+    def forward(self, blocks: Blocks, hypothesis: Curve, given: Tensor) -> list[Assessment]:
         """Each round's verdict; the last is the best.
 
         `given` is (channels, 3): whether the user gave its gain, its offset and its read noise.
@@ -142,11 +142,11 @@ class NoiseNetwork(nn.Module):
         return verdicts
 
 
-def _verdict(outputs: Tensor, span: Tensor) -> Verdict:
+def _verdict(outputs: Tensor, span: Tensor) -> Assessment:
     slope, dark, read, curve_error, gain_error, pixel, exact, close = outputs.split(1, dim=1)
     gain, variance = slope.clamp(-12, 12).exp() / span, dark.clamp(-16, 8).exp()
     share = read.sigmoid().square()
-    return Verdict(
+    return Assessment(
         Curve(gain, -variance * (1 - share) / gain, variance * share),
         share,
         0.005 + (curve_error.clamp(max=4) - 1).exp(),

@@ -13,7 +13,7 @@ import torch
 
 from ..config import CAMERA_NAMES
 from .blocks import BlockStatistics
-from .network import Blocks, Curve, NoiseNetwork, Verdict
+from .network import Assessment, Blocks, Curve, NoiseNetwork
 
 WEIGHTS = Path(__file__).with_name("weights.pt")
 
@@ -22,6 +22,7 @@ WEIGHTS = Path(__file__).with_name("weights.pt")
 REJECTED, FAILED, _GIVEN_FAILED, _PASSED = -3.0, -3.6, -0.6, 0.5
 _VAGUE = 0.3  # an estimate whose log variance may be off by more than this passes no check
 _HAIR = 0.02  # of the noise's deviation
+_SHARED = 0.7  # a pixel's share of the variance below which the noise is called correlated
 _WRONG_SLOPE = math.log(1.4)
 
 
@@ -31,10 +32,6 @@ class NoiseCheck(StrEnum):
     PASSED = auto()
     UNKNOWN = auto()
     FAILED = auto()
-
-    @classmethod
-    def worst(cls, checks: Iterable[str]) -> "NoiseCheck":
-        return max(map(cls, checks), key=list(cls).index, default=cls.UNKNOWN)
 
 
 class Camera(NamedTuple):
@@ -62,6 +59,10 @@ class Fit(NamedTuple):
     pixel_share: float
     levels: np.ndarray
     variances: np.ndarray
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.pixel_share < _SHARED
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _network() -> NoiseNetwork:
     return network.requires_grad_(False)
 
 
-def _asked(sample: BlockStatistics, camera: Camera, given: Iterable[bool]) -> Verdict:
+def _asked(sample: BlockStatistics, camera: Camera, given: Iterable[bool]) -> Assessment:
     """The network's verdict on this hypothesis, in plain numbers and in the sample's units."""
     summary = (len(sample.level), sample.step, sample.whole, sample.paired)
     scaled = np.divide([camera.gain, camera.offset - sample.dark, camera.read_noise], sample.unit)
@@ -117,7 +118,9 @@ def _stored(sample: BlockStatistics, gain: float, offset: float, read_variance: 
     )
 
 
-def _completed(sample: BlockStatistics, verdict: Verdict, given: Camera, free: set[str]) -> Camera:
+def _completed(
+    sample: BlockStatistics, verdict: Assessment, given: Camera, free: set[str]
+) -> Camera:
     """The curve with the given values that is nearest to the fitted one."""
     slope, zero, floor = map(float, verdict.curve)
     levels = sample.level.astype(np.float64).clip(0)

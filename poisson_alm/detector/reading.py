@@ -21,7 +21,7 @@ from .storage import Storage
 
 MOST_NEGATIVE = 0.1
 _LARGEST_COUNT = 1e15
-_FLAT_FIELD = 2.0  # a mean exposure within this factor of 1 leaves the result in the input's units
+FLAT_FIELD = 2.0  # a mean exposure within this factor of 1 leaves the result in the input's units
 _COARSEST_STEP = 0.02  # between neighbouring stored results, in units of the photon noise
 _SURELY_BELOW = 8.0  # standard deviations: beyond a single pixel's threshold in any image
 
@@ -31,6 +31,7 @@ class Reading:
     """One plane as photons, with the detector that was given or estimated.
 
     Attributes:
+        name: the plane's, for messages.
         observation: as measured. It leaves out the `missing` pixels and the removed hot ones.
         missing: the pixels that have no result. They get the value of `unchanged`, or else NaN.
         saturated: the pixels that are only lower bounds, if there are any.
@@ -38,6 +39,7 @@ class Reading:
     """
 
     index: Index
+    name: str
     observation: Observation
     storage: Storage
     read_noise: float | Tensor
@@ -119,7 +121,7 @@ def added_offset(
         return offset
     if not guessed:
         _check_room(photons, exposure * offset / gain, dtype)
-    flat = 1 / _FLAT_FIELD <= float(exposure[~photons.isnan()].mean()) <= _FLAT_FIELD
+    flat = 1 / FLAT_FIELD <= float(exposure[~photons.isnan()].mean()) <= FLAT_FIELD
     return offset if flat or not guessed else 0.0
 
 

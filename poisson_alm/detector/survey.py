@@ -13,7 +13,7 @@ from ..notes import Note, Notes, Topic
 from . import blocks, defects, marks
 from .advice import defect_notes, model_notes
 from .arrays import Array, Index
-from .given import Given
+from .given import DetectorSettings
 from .noise_model import Camera, NoiseModel, noise_model
 from .reading import MOST_NEGATIVE
 
@@ -28,7 +28,7 @@ class Channel(NamedTuple):
     hot: np.ndarray = np.empty(0, np.int64)
 
 
-def survey(given: Given, sample: Sample, place: str | None = None) -> Channel:
+def survey(given: DetectorSettings, sample: Sample, place: str | None = None) -> Channel:
     """`place` names the channel in its notes."""
     notes, config = Notes(), given.config
     evidence, first, frames = blocks.Evidence(), list[Any](), 0
@@ -45,19 +45,19 @@ def survey(given: Given, sample: Sample, place: str | None = None) -> Channel:
     [(stored, maps)] = first
     signed = "offset" in given.free and float((stored < 0).float().mean()) > MOST_NEGATIVE
     model = noise_model(statistics, given.camera(maps), given.free, asked or signed)
-    heard = [*notes, *model_notes(model, config.excess_noise, asked, place)]
+    remarks = [*notes, *model_notes(model, config.excess_noise, place)]
     if not statistics:
-        return Channel(model, tuple(heard))
+        return Channel(model, tuple(remarks))
 
     gain, offset, read_noise = given.response(model, maps, stored.isnan())
     variance = (torch.zeros_like(stored) + (read_noise / gain) ** 2).cpu().numpy()
     one = ((stored - offset) / gain).cpu().numpy()
     # In a sum of frames, a pixel that is only a little hot stands out too.
     summed = ((total - frames * offset) / gain).cpu().numpy()
-    heard += defect_notes(config, one, summed, variance, frames)
+    remarks += defect_notes(config, one, summed, variance, frames)
     if config.hot_pixels == "remove" and frames > 1:
-        return Channel(model, tuple(heard), defects.hot_pixels(summed, frames * variance))
-    return Channel(model, tuple(heard))
+        return Channel(model, tuple(remarks), defects.hot_pixels(summed, frames * variance))
+    return Channel(model, tuple(remarks))
 
 
 def _without_pattern(plane: np.ndarray, map_: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ def _without_pattern(plane: np.ndarray, map_: np.ndarray) -> np.ndarray:
     return result.round() if np.array_equal(plane, plane.round(), equal_nan=True) else result
 
 
-def for_fit(given: Given, index: Index, values: Array, notes: Notes) -> np.ndarray:
+def for_fit(given: DetectorSettings, index: Index, values: Array, notes: Notes) -> np.ndarray:
     """A plane without what would read as noise: maps' patterns, a border, a mosaic's colours.
 
     Bad values are left out here, so that the plane can be named when it is read.
@@ -92,7 +92,9 @@ def for_fit(given: Given, index: Index, values: Array, notes: Notes) -> np.ndarr
     return _plain(given, *given.present(index, values, Notes()), notes)
 
 
-def _plain(given: Given, stored: Tensor, maps: dict[str, Tensor], notes: Notes) -> np.ndarray:
+def _plain(
+    given: DetectorSettings, stored: Tensor, maps: dict[str, Tensor], notes: Notes
+) -> np.ndarray:
     border = marks.zero_border(stored.cpu().numpy())
     if given.flattens:
         gain, offset, _ = given.response(NoiseModel(Camera()), maps, stored.isnan())

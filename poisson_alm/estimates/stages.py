@@ -205,11 +205,11 @@ def estimate(
     wanted: range,
     config: ObjectiveConfig,
     device: torch.device | None = None,
-    apart: bool = False,
+    linked: bool = True,
 ) -> list[Tensor]:
     """A non-negative float64 image for each wanted plane.
 
-    Each draws on its neighbours, unless they are kept `apart`. The network runs on `device`, or
+    Each draws on its neighbours, if they are `linked`. The network runs on `device`, or
     else where the observations are.
     """
     if config.kind == "nonlocal":
@@ -217,7 +217,7 @@ def estimate(
     network = shared_model(config.model_file, device or observations[0].counts.device)
     off, images = _switched_off.get() | (_NOT_FAST if config.fast else set()), {}
     off |= set() if config.thorough else _ONLY_THOROUGH
-    if apart:
+    if not linked:
         runs = [[place] for place in wanted]
     else:
         runs = [[*range(len(observations))]] if "scene cuts" in off else related_runs(observations)

@@ -1,1 +1,1 @@
-"""Every command on files and folders: `planning`, then `runner`, which does each of the `tasks`."""
+"""The one file runner. It knows no command by name: `command.py` says what it asks of one."""

@@ -9,13 +9,9 @@ from ..errors import InputError
 from ..io import open_images
 from ..io.folders import find_files
 from ..io.formats import FORMATS, is_store, output_format
-from .maps import identity, maps_within
-
-# What Cellpose, napari and people add to an image's name for its labels, and for its result.
-_ENDINGS = {
-    "label image": ("_cp_masks", "_masks", "_mask", "_labels", "_label"),
-    "candidate": ("_denoised",),
-}
+from .command import Pairing
+from .maps import maps_within
+from .ownership import holds_result, identity
 
 
 def is_folder(path: Path | None) -> bool:
@@ -30,12 +26,13 @@ def find_counts(
     output: Path | None = None,
     others: Iterable[Path] = (),
 ) -> tuple[list[Path], list[Path]]:
-    """As `find_files`, without the detector's maps, the `output` folder and these `others`."""
+    """As `find_files`, without maps, our results and figures, the `output` folder and `others`."""
     found, unread = find_files(folder, pattern, recursive, output)
     skipped = set(map(identity, others))
     found = [p for p in found if identity(p) not in skipped and not _is_only_maps(p, config)]
+    found = [path for path in found if not holds_result(path)]
     if not found:
-        raise InputError(f"no image was found in {folder} besides labels, maps and figures")
+        raise InputError(f"no image was found in {folder} besides labels, maps and earlier results")
     return found, [path for path in unread if path.suffix != ".reg"]
 
 
@@ -84,11 +81,11 @@ def _stem(name: Path) -> str:
     return plain.with_suffix("").as_posix().removesuffix(".ome")
 
 
-class Companions:
+class PairedFiles:
     """A folder of labels or of candidates, named after their counts and perhaps among them."""
 
-    def __init__(self, folder: Path, kind: str):
-        self.folder, self.kind, self.endings = folder, kind, _ENDINGS[kind]
+    def __init__(self, folder: Path, pairing: Pairing):
+        self.folder, self.pairing, self.endings = folder, pairing, pairing.endings
         self.by_stem: dict[str, list[Path]] = {}
         for path in find_files(folder)[0]:
             self.by_stem.setdefault(_stem(path.relative_to(folder)), []).append(path)
@@ -105,14 +102,14 @@ class Companions:
         stem, ours = _stem(name), self.folder / result
         stems = [f"{stem}{ome}{end}" for ome in ("", ".ome") for end in (*self.endings, "")]
         named = [path for each in stems for path in self.by_stem.get(each, ())]
-        if self.kind == "candidate" and ours.exists() and identity(ours) != identity(counts):
+        if self.pairing.is_result and ours.exists() and identity(ours) != identity(counts):
             named = [ours]
         named = [path for path in named if identity(path) != identity(counts)]
         if len(named) != 1:
             held = " and ".join(path.name for path in named) or "none"
             choices = " or ".join(stem + end for end in ("", *self.endings[::3]))
             raise InputError(
-                f"{name} needs one {self.kind} in {self.folder}, which has {held}: name it "
+                f"{name} needs one {self.pairing.noun} in {self.folder}, which has {held}: name it "
                 f"{choices}, or leave {name} out with --pattern"
             )
         return named[0]

@@ -1,8 +1,8 @@
-"""A task's files, opened: the counts as sources of planes, and a candidate for them."""
+"""A job's files, opened as stacks with their candidates or labels."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
@@ -11,90 +11,89 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._progress import steps
-from ..config import CAMERA_NAMES, Config, InputConfig
-from ..detector import NoiseCheck, arrays, check_same_shape
+from ..config import Config, InputConfig
+from ..detector import arrays, check_same_shape
 from ..detector.arrays import Index
-from ..errors import InputError
+from ..errors import InputError, naming
 from ..io import Header, Source, open_image, open_images, split_name
 from ..io.source import Frames, assemble, by_planes, frames_of, reframed
 from ..notes import Topic
-from ..pipeline.source import PlaneSource
+from ..pipeline.executor import Report
+from ..pipeline.stack import Stack
+from ..verdict import Verdict, merged
 from .maps import grid_image, map_notes, maps_within
-from .planning import Task
 
 
-class Counts(NamedTuple):
-    """One of a file's images. `candidate` reads the same planes of its candidate, or gives None."""
+class FileImage(NamedTuple):
+    """`label` names it in messages, if the file has several."""
 
     header: Header
-    planes: PlaneSource
-    candidate: Callable[[Index], Any] = lambda index: None
-
-
-@dataclass
-class OpenFile:
-    """`remarks` are the notes that are about no single image."""
-
-    images: list[Counts]
-    remarks: list[str]
-
-    def __post_init__(self) -> None:
-        self.planes = sum(len(image.planes) for image in self.images)
-        self._parts = steps(self.images, (len(image.planes) for image in self.images))
-
-    def _label(self, image: Counts) -> str:
-        number, name = image.header.metadata["number"], image.header.metadata.get("name")
-        return f"image {number}{f' ({name})' if name else ''}: " * (len(self.images) > 1)
-
-    @contextmanager
-    def working_on(self, image: Counts) -> Iterator[None]:
-        """For each image in turn: it gets its share of the progress, and its name in errors."""
-        next(self._parts)
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self._label(image)}{error}") from None
+    stack: Stack
+    label: str
 
     @property
-    def notes(self) -> list[str]:
-        heard = [(image, note) for image in self.images for note in image.planes.notes]
-        heard.sort(key=lambda pair: pair[1].topic is not Topic.NOISE_CHECK)
-        own = (f"{self._label(image)}{note}" for image, note in heard)
-        return list(dict.fromkeys([*own, *self.remarks]))
-
-    @property
-    def noise(self) -> dict[str, Any]:
-        """For its entry: the worst check, and whether any noise model is estimated or in doubt."""
-        models = [model for image in self.images for model in image.planes.models]
-        return {
-            "noise_check": NoiseCheck.worst(model.check for model in models).value,
-            "estimated": [n for n in CAMERA_NAMES if any(n in m.estimated for m in models)],
-            "confident": all(model.is_trusted for model in models),
-        }
+    def number(self) -> int:
+        return self.header.metadata["number"]
 
 
 @contextmanager
-def open_task(task: Task, links: bool = False) -> Iterator[OpenFile]:
-    config, sharp = task.request.config, task.request.has_psf
-    with (
-        open_counts(task.source, config, task.companion) as sources,
-        naming_file(task.source),
-        ExitStack() as stack,
-    ):
-        planes = [PlaneSource.of_file(one, config, links and not sharp) for one in sources]
-        planes = [source.with_psf() if sharp else source for source in planes]
-        images = [Counts(one.header, source) for one, source in zip(sources, planes, strict=True)]
-        remarks = map_notes(config)
-        if task.companion and task.request.command != "measure":
-            given = _paired(
-                sources, stack.enter_context(open_images(task.companion, None, config.limits))
+def open_stacks(
+    path: Path,
+    config: Config,
+    candidate: Path | None = None,
+    *,
+    grid: Path | None = None,
+    links: bool = False,
+    blurred: bool = False,
+) -> Iterator[list[FileImage]]:
+    """The images to work on: all of the file's, or the chosen one, but never one of the maps.
+
+    Events are binned on the grid of a map, or else of the candidate or the image `grid`.
+    """
+    file = split_name(path)[0]
+    maps, like = maps_within(file, config), partial(grid_image, config, candidate or grid)
+    wanted = with_last_axis_linked(path, config)
+    with ExitStack() as files, naming(file.name):
+        every = files.enter_context(open_images(path, wanted, config.limits, like=like))
+        sources = [image for image in every if image.header.metadata["number"] not in maps]
+        if not sources:
+            key = maps[every[0].header.metadata["number"]]
+            raise InputError(
+                f"{key} is the counts themselves: choose its image as {file.name}[EXT]"
             )
-            remarks += [
-                f"the candidate: {n}" for one in given for n in one.header.metadata["notes"]
-            ]
-            pairs = zip(images, given, strict=True)
-            images = [i._replace(candidate=_reader(one, i.header)) for i, one in pairs]
-        yield OpenFile(images, remarks)
+        stacks = [Stack.of_file(source, config, links and not blurred) for source in sources]
+        stacks = [stack.with_psf() if blurred else stack for stack in stacks]
+        stacks[0] = stacks[0].with_notes(Topic.FILE, *map_notes(config))
+        if candidate:
+            given = files.enter_context(open_images(candidate, None, config.limits))
+            for at, one in enumerate(_paired(sources, given)):
+                notes = (f"the candidate: {note}" for note in one.header.metadata["notes"])
+                stack = replace(stacks[at], paired=_reader(one, sources[at].header))
+                stacks[at] = stack.with_notes(Topic.FILE, *notes)
+        yield [
+            FileImage(source.header, stack, _label(source.header) if len(sources) > 1 else "")
+            for source, stack in zip(sources, stacks, strict=True)
+        ]
+
+
+def _label(header: Header) -> str:
+    number, name = header.metadata["number"], header.metadata.get("name")
+    return f"image {number} ({name})" if name else f"image {number}"
+
+
+def in_turn(images: list[FileImage]) -> Iterator[FileImage]:
+    """Each gets its share of the progress."""
+    return steps(images, (len(image.stack) for image in images))
+
+
+def combined(images: list[FileImage], reports: list[Report]) -> tuple[Verdict, list[str]]:
+    """The file's verdict and its notes, with a failed noise check in front."""
+    pairs = zip(images, reports, strict=True)
+    notes = [(image.label, note) for image, report in pairs for note in report.notes]
+    notes.sort(key=lambda pair: pair[1].topic is not Topic.NOISE_CHECK)
+    texts = (f"{label}: {note}" if label else str(note) for label, note in notes)
+    verdict = merged([report.verdict for report in reports], [image.label for image in images])
+    return verdict, list(dict.fromkeys(texts))
 
 
 def _reader(candidate: Source, header: Header) -> Callable[[Index], Any]:
@@ -110,17 +109,6 @@ def _reader(candidate: Source, header: Header) -> Callable[[Index], Any]:
     return read
 
 
-@contextmanager
-def naming_file(path: Path) -> Iterator[None]:
-    name = split_name(path)[0].name
-    try:
-        yield
-    except InputError as error:
-        if name in str(error):
-            raise
-        raise InputError(f"{name}: {error}") from None
-
-
 def with_last_axis_linked(path: Path, config: Config) -> InputConfig:
     """An index that names the last axis says that it is a spectrum's, and not the planes' X."""
     if config.input.axes or not isinstance(along := config.stack.along, int):
@@ -130,27 +118,6 @@ def with_last_axis_linked(path: Path, config: Config) -> InputConfig:
     if len(axes) > 2 and axes.endswith("YX") and along in (-1, len(axes) - 1):
         return config.input.model_copy(update={"axes": "Q" * (len(axes) - 3) + "YXE"})
     return config.input
-
-
-@contextmanager
-def open_counts(
-    path: Path, config: Config, companion: Path | None = None
-) -> Iterator[list[Source]]:
-    """The images to work on: all of the file's, or the chosen one, but never one of the maps.
-
-    Events are binned on the grid of a map, or else of the candidate or the labels.
-    """
-    file = split_name(path)[0]
-    maps = maps_within(file, config)
-    wanted, like = with_last_axis_linked(path, config), partial(grid_image, config, companion)
-    with open_images(path, wanted, config.limits, like=like) as every:
-        images = [image for image in every if image.header.metadata["number"] not in maps]
-        if not images:
-            key = maps[every[0].header.metadata["number"]]
-            raise InputError(
-                f"{key} is the counts themselves: choose its image as {file.name}[EXT]"
-            )
-        yield images
 
 
 def _laid_out_like(candidate: Source, header: Header) -> Source:

@@ -1,26 +1,24 @@
-"""The detector's maps as files: which they are, and what they mean for an image's result."""
+"""The detector's maps as files: which they are, and how outputs name them."""
 
 import os
 from pathlib import Path
 
-import numpy as np
-
-from ..config import DEBLURRING_MODEL, MAP_NAMES, Config, map_files
+from ..config import DEBLURRING_MODEL, MAP_NAMES, Config, map_files, with_files
 from ..errors import InputError
 from ..io import Header, open_image, split_name
-from ..notes import Notes, Topic
-
-# An exposure without a unit is a flat field if its level is in this range.
-_FLAT_FIELD = (0.5, 2.0)
+from .ownership import identity
 
 
-def identity(path: Path) -> object:
-    """The same for every name of one file, links included."""
-    try:
-        status = path.stat()
-    except OSError:
-        return os.path.realpath(path)
-    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+def portable(config: Config, folder: Path) -> Config:
+    """For outputs, which people pass on: a file goes by its path below `folder`, or by its name."""
+
+    def shortened(name: str) -> str:
+        file, image = split_name(os.path.expanduser(name))
+        file = Path(os.path.normpath(folder / file))
+        short = file.relative_to(folder) if file.is_relative_to(folder) else file.name
+        return f"{os.curdir}/{short}{'' if image is None else f'[{image}]'}"
+
+    return with_files(config, shortened)
 
 
 def _map_paths(config: Config) -> dict[str, Path]:
@@ -81,35 +79,3 @@ def map_notes(config: Config) -> list[str]:
         for key, header in map_headers(config).items()
         for note in header.metadata["notes"]
     ]
-
-
-def per_exposure(header: Header, config: Config, notes: Notes) -> Header:
-    """The result's header, whose unit is the input's over the exposure's."""
-    exposure, unit = config.detector.exposure, header.metadata.get("unit")
-    if exposure is None or unit is None:
-        return header
-    divisor, level = "", exposure
-    if isinstance(exposure, str):
-        with open_image(exposure, None, config.limits) as source:
-            divisor, frame = source.header.metadata.get("unit", ""), source.frames[0]
-        level = float(np.median(frame[frame > 0])) if (frame > 0).any() else 1.0
-    if divisor:
-        counted = unit or ("count" if config.detector.gain == 1 else "adu")
-        return header.with_metadata(unit=_quotient(counted, divisor))
-    if not unit or _FLAT_FIELD[0] < float(level) < _FLAT_FIELD[1]:
-        return header
-    text = (
-        f"the result is in {unit} for each unit of exposure, which has no name: BUNIT is left out"
-    )
-    notes.add(Topic.FILE, text)
-    return header.with_metadata(unit="")
-
-
-def _quotient(top: str, bottom: str) -> str:
-    from astropy import units
-
-    try:
-        quotient = units.Unit(top, format="fits") / units.Unit(bottom, format="fits")
-        return quotient.to_string("fits")
-    except ValueError:  # a spelling of the instrument's own
-        return f"{top}/({bottom})"

@@ -1,98 +1,33 @@
 """The one rule for what may be replaced.
 
 An input never is, nor a pipe or a device. Any other file is replaced only with `--overwrite`, or if
-it is ours: a run marked or recorded it, and it has not changed since. The cache folder remembers
-the hash of each file that a run wrote. Where it knows none, the mark alone decides.
+we can show that a run wrote it and that it is unchanged. The proof is its seal (`_seal.py`).
 """
 
-import hashlib
-import json
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
 
-from .._atomic import cache_folder, files_in, is_special
+from .._atomic import is_special
+from .._seal import file_hash, is_sealed
 from ..config import LimitsConfig
 from ..errors import InputError
 from ..io import open_image, split_name
-from ..io.formats import is_store, linked_files
-from .maps import identity
+from ..io.formats import FORMATS, format_of, is_store, linked_files
+from .earlier import ledger_hash
 
 _MOST_NAMED = 5
 _ANY_SIZE = LimitsConfig(max_pixels=2**62)
-_ENDS = 2048  # bytes at either end of a file, in which a mark is looked for
 
 
-class Output(NamedTuple):
-    """A report has a `mark` in its text. Without one it is an image, marked in its metadata."""
-
-    path: Path
-    mark: str | None = None
-
-    def is_marked(self) -> bool:
-        if self.mark is None:
-            with suppress(InputError), open_image(self.path, None, _ANY_SIZE) as (header, _):
-                return bool(header.metadata.get("result"))
-        elif self.path.is_file():
-            with self.path.open("rb") as file:
-                start = file.read(_ENDS)
-                file.seek(max(self.path.stat().st_size - _ENDS, 0))
-                return self.mark.encode() in start + file.read()
-        return False
-
-    def is_ours(self, recorded: str | None = None) -> bool:
-        """`recorded` is a run record's hash of it. A recorded image that is damaged is ours too."""
-        if is_vacant(self.path):
-            return True
-        remembered = _ledger(self.path).get(self.path.name)
-        present = file_hash(self.path) if recorded or remembered else None
-        if recorded and (present == recorded or _is_damaged(self.path)):
-            return True
-        unchanged = present == remembered if remembered else not _is_amended(self)
-        return unchanged and self.is_marked()
-
-
-def file_hash(path: Path) -> str:
-    """Of a file's bytes, or of the names and bytes in a Zarr store."""
-    hashed = hashlib.sha256()
-    for member in files_in(path):
-        if member != path:
-            hashed.update(os.fsencode(member.relative_to(path).as_posix()) + b"\0")
-        with member.open("rb") as file:
-            while block := file.read(1 << 20):
-                hashed.update(block)
-    return hashed.hexdigest()
-
-
-def remember(path: Path, content: str | None) -> None:
-    """Note the hash of a file that a run wrote, or None for one that it is about to replace."""
-    with suppress(OSError):  # without a cache, the marks decide
-        (ledger := _ledger_path(path)).parent.mkdir(parents=True, exist_ok=True)
-        with ledger.open("a") as file:
-            file.write("\n" + json.dumps([path.name, content]))
-
-
-def _ledger_path(path: Path) -> Path:
-    folder = os.fsencode(os.path.realpath(path.parent))
-    return cache_folder() / "written" / hashlib.sha256(folder).hexdigest()[:24]
-
-
-def _ledger(path: Path) -> dict[str, str | None]:
-    with suppress(OSError):
-        return _read_ledger(ledger := _ledger_path(path), ledger.stat().st_size)
-    return {}
-
-
-@lru_cache(maxsize=4)
-def _read_ledger(path: Path, size: int) -> dict[str, str | None]:
-    hashes: dict[str, str | None] = {}
-    for line in path.read_bytes().splitlines():
-        with suppress(ValueError):  # a line that a kill cut short
-            hashes.update([json.loads(line)])
-    return hashes
+def identity(path: Path) -> object:
+    """The same for every name of one file, links included."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
 
 
 def is_vacant(path: Path) -> bool:
@@ -102,16 +37,35 @@ def is_vacant(path: Path) -> bool:
     return not path.is_file() or path.stat().st_size == 0
 
 
-def _is_amended(output: Output) -> bool:
-    with suppress(InputError), open_image(output.path, None, _ANY_SIZE) as (header, _):
-        return bool(header.metadata.get("amended"))
-    return False
+def is_ours(path: Path) -> bool:
+    """Whether a run wrote this file, and it is unchanged."""
+    if is_vacant(path):
+        return False
+    return is_sealed(path) or (bool(ledger_hash(path)) and ledger_hash(path) == file_hash(path))
+
+
+def is_replaceable(path: Path, recorded: str | None = None) -> bool:
+    """`recorded` is a run record's hash. A result that cannot be read has nothing left to lose."""
+    if is_vacant(path) or is_ours(path):
+        return True
+    return bool(recorded) and (recorded == file_hash(path) or _is_damaged(path))
 
 
 def _is_damaged(path: Path) -> bool:
+    if path.is_dir() or not format_of(path):  # such a file may still hold the user's work
+        return False
     with suppress(InputError), open_image(path, None, _ANY_SIZE) as source:
         return not all(frame.size for frame in source.frames)
-    return not path.is_dir()  # a store that cannot be read may still hold the user's arrays
+    return True
+
+
+def holds_result(path: Path) -> bool:
+    """Whether it is an image that says that it comes from a run, edited or not."""
+    kind = format_of(path)
+    if kind and (FORMATS[kind].holds or kind == "photo"):
+        with suppress(InputError), open_image(path, None, _ANY_SIZE) as (header, _):
+            return bool(header.metadata.get("result"))
+    return False
 
 
 def refuse_inputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
@@ -130,8 +84,9 @@ def refuse_inputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
             raise InputError(f"{path} is a pipe or a device, which is never replaced: name a file")
 
 
-def refuse_foreign(outputs: Iterable[Output], recorded: Mapping[Path, str]) -> None:
-    if paths := [str(one.path) for one in outputs if not one.is_ours(recorded.get(one.path))]:
+def refuse_foreign(outputs: Iterable[Path], recorded: Mapping[Path, str] | None = None) -> None:
+    paths = [str(path) for path in outputs if not is_replaceable(path, (recorded or {}).get(path))]
+    if paths:
         more = f" and {len(paths) - _MOST_NAMED:,} more" if len(paths) > _MOST_NAMED else ""
         raise InputError(
             f"no run of poisson-alm wrote {', '.join(paths[:_MOST_NAMED])}{more}, or it was "

@@ -1,121 +1,140 @@
 """The run record: settings, versions, and an entry for each image, as JSON and CSV.
 
 While a run lasts, entries are appended to a journal, which survives a kill at the cost of one line.
+Several runs may share a record: each change is made under a lock, to what is on the disk then.
 """
 
 import csv
 import io
 import json
 import platform
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import asdict, dataclass, field, fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._atomic import write_text
+from .._atomic import locked, write_text
+from .._seal import BLANK
 from .._version import __version__
 from ..config import Config
 from ..errors import InputError
 from ..io.spreadsheets import inert
-
-Entry = dict[str, Any]  # docs/folders.md lists the keys
+from ..verdict import ChannelNoise, Verdict
 
 FORMAT = "poisson_alm run"
 VERSION = 2
 NAME = "poisson_alm_run"
 _COLUMNS = ("input", "output", "status", "gap", "violated", "guaranteed", "gain", "seconds")
-CSV_MARK = ",".join(_COLUMNS)
+_COLUMNS_AFTER = ("noise_check", "certified")
+_ALWAYS = ("violated", "guaranteed", "noise_check", "confident", "along", "linked")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What became of one file. `details` has the other keys that docs/folders.md lists."""
+
+    input: str
+    output: str | None
+    verdict: Verdict
+    notes: tuple[str, ...] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def failed(self) -> bool:
+        return self.verdict.status == "failed"
+
+    def to_dict(self) -> dict[str, Any]:
+        verdict, always = asdict(self.verdict), () if self.failed else _ALWAYS
+        stored: dict[str, Any] = {"input": self.input, "output": self.output}
+        stored["certified"] = self.verdict.certified
+        for key in fields(Verdict):
+            if key.name in always or verdict[key.name] != key.default:
+                stored[key.name] = verdict[key.name]
+        stored |= {"verdict": self.verdict.line, "estimated": self.verdict.estimated}
+        return json.loads(json.dumps(stored | {"notes": self.notes} | self.details))
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Entry":
+        rest = {key: value for key, value in stored.items() if key not in ("certified", "verdict")}
+        facts = {key.name: rest.pop(key.name) for key in fields(Verdict) if key.name in rest}
+        facts["cameras"] = tuple(
+            ChannelNoise(**camera | {"estimated": tuple(camera["estimated"])})
+            for camera in facts.get("cameras", ())
+        )
+        notes = tuple(rest.pop("notes", ()))
+        return cls(rest.pop("input"), rest.pop("output"), Verdict(**facts), notes, rest)
+
+    def row(self) -> dict[str, object]:
+        """Of the CSV file."""
+        stored, message = self.to_dict(), self.verdict.error or "; ".join(self.notes)
+        names = (*_COLUMNS, "message", *_COLUMNS_AFTER)
+        return {name: inert(message if name == "message" else stored.get(name)) for name in names}
 
 
 class Record:
-    """`entries` maps each input, as a path below the input folder, to its latest entry.
+    """`entries` maps each input, as a path below the input folder, to its latest entry."""
 
-    Without a folder, nothing is stored.
-    """
+    def __init__(self, folder: Path):
+        self.path, self.table = folder / f"{NAME}.json", folder / f"{NAME}.csv"
+        self._journals = [folder / f".{NAME}.v{number}.journal" for number in range(1, VERSION + 1)]
+        self.entries = self._load()
 
-    def __init__(self, folder: Path | None):
-        self.path = folder and folder / f"{NAME}.json"
-        self.journals = {v: folder / f".{NAME}.v{v}.journal" for v in (1, VERSION) if folder}
-        self.entries: dict[str | None, Entry] = {}
-        if self.path and self.path.exists():
-            self._load(self.path)
-        for written, journal in self.journals.items():
-            with (
-                suppress(FileNotFoundError, NotADirectoryError),
-                journal.open(errors="replace") as lines,
-            ):
-                for line in lines:
+    def _load(self) -> dict[str, Entry]:
+        entries = list(self.finished())
+        for journal in self._journals:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                for line in journal.read_bytes().splitlines():
                     with suppress(ValueError):  # a line that a kill cut short
-                        entry = _migrated(json.loads(line), written)
-                        self.entries[entry["input"]] = entry
+                        entries.append(Entry.from_dict(json.loads(line)))
+        return {entry.input: entry for entry in entries}
 
-    def _load(self, path: Path) -> None:
+    def finished(self) -> Iterator[Entry]:
+        """The entries in the JSON file. One that names no release is from that of the file."""
+        if not self.path.exists():
+            return
         try:
-            stored = json.loads(path.read_bytes())
+            stored = json.loads(self.path.read_bytes())
             newer = stored["format"] == FORMAT and stored["version"] > VERSION
-            if not newer:
-                entries = (_migrated(entry, stored["version"]) for entry in stored["images"])
-                self.entries = {entry["input"]: entry for entry in entries}
+            for entry in () if newer else stored["images"]:
+                yield Entry.from_dict({"release": stored["versions"]["poisson_alm"]} | entry)
         except (ValueError, KeyError, TypeError):
-            raise InputError(f"{path} is not a run record: move it away to start anew") from None
+            raise InputError(f"{self.path} is not a run record: move it away") from None
         if newer:
             raise InputError(
-                f"{path} has version {stored['version']} and this release reads up to "
+                f"{self.path} has version {stored['version']} and this release reads up to "
                 f"{VERSION}: upgrade poisson_alm"
             )
 
-    def hashes(self) -> dict[Path, str]:
-        """Of the results."""
-        done = [entry for entry in self.entries.values() if entry["output"]]
-        return {self.path.parent / e["output"]: e["output_sha256"] for e in done if self.path}
-
-    def add(self, name: str | None, entry: Entry) -> None:
-        self.entries[name] = entry
-        if self.path:
-            with suppress(OSError):  # a full disk only costs a redo
-                self.path.parent.mkdir(parents=True, exist_ok=True)
-                with self.journals[VERSION].open("a") as file:
-                    file.write("\n" + json.dumps(entry))
+    def add(self, entry: Entry) -> None:
+        # A full disk only costs a redo.
+        with suppress(OSError), locked(self.path), self._journals[-1].open("a") as file:
+            file.write("\n" + json.dumps(entry.to_dict()))
+        self.entries[entry.input] = entry
 
     def write(self, config: Config, unread: Iterable[Path]) -> None:
-        if not (self.path and self.entries):
+        if not self.entries:
             return
-        entries = sorted(self.entries.values(), key=lambda entry: entry["input"])
-        libraries = {name: version(name) for name in ("torch", "numpy", "numba")}
-        stored = {
-            "format": FORMAT,
-            "version": VERSION,
-            "versions": {
-                "poisson_alm": __version__,
-                "python": platform.python_version(),
-                **libraries,
-            },
-            "settings": config.model_dump(mode="json"),
-            "images": entries,
-            "left_out": [path.as_posix() for path in unread],
-        }
-        write_text(self.path, json.dumps(stored, indent=1))
-        writer = csv.writer(table := io.StringIO(), lineterminator="\n")
-        writer.writerow([*_COLUMNS, "message", "noise_check"])
-        for entry in entries:
-            cells = [*map(entry.get, _COLUMNS), message(entry), entry.get("noise_check")]
-            writer.writerow(map(inert, cells))
-        write_text(self.path.with_suffix(".csv"), table.getvalue())
-        for journal in self.journals.values():
-            journal.unlink(missing_ok=True)
-
-
-def _migrated(entry: Entry, written: int) -> Entry:
-    """An entry as this version has it. None stands for what version 1 did not note."""
-    if written >= 2 or entry["status"] == "failed":
-        return entry
-    # It warned of values that were not counts only where no camera was given, and took them as
-    # counts: that is today's result for a given gain of 1.
-    warned = any("not photon counts" in note for note in entry["notes"])
-    planes = [{"image": None, **plane} for plane in entry["planes"]]
-    return {**entry, "planes": planes, "camera_given": warned or None, "migrated_from": written}
-
-
-def message(entry: Entry) -> str:
-    return entry.get("error") or "; ".join(entry.get("notes", ()))
+        with locked(self.path):
+            entries = [entry for _, entry in sorted((self.entries | self._load()).items())]
+            versions = {"poisson_alm": __version__, "python": platform.python_version()}
+            stored = {
+                "format": FORMAT,
+                "version": VERSION,
+                "versions": versions
+                | {name: version(name) for name in ("torch", "numpy", "numba")},
+                "settings": config.model_dump(mode="json"),
+                "images": [entry.to_dict() for entry in entries],
+                "left_out": [path.as_posix() for path in unread],
+            }
+            rows = [entry.row() for entry in entries]
+            rows[0]["checksum"] = BLANK
+            table = io.StringIO()
+            writer = csv.DictWriter(table, list(rows[0]), lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows)
+            write_text(self.table, table.getvalue())
+            write_text(self.path, json.dumps(stored, indent=1))
+            for journal in self._journals:
+                journal.unlink(missing_ok=True)

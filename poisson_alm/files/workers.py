@@ -122,7 +122,7 @@ def _value(pool: Processes | Cluster, future: Any) -> Any:
     try:
         return pickle.loads(future.result())
     except BrokenProcessPool:
-        raise MemoryError("a worker process died, perhaps for lack of memory") from None
+        raise OSError("a worker process died, perhaps for lack of memory") from None
 
 
 def as_finished(

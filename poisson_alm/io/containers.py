@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,12 +10,11 @@ import numpy as np
 
 from .sliced import stored
 from .source import Header, Metadata, stack_axes, with_missing
-from .units import steps
+from .units import pixel_steps
 
 # The root's attribute that holds the program and its settings.
 HISTORY = "poisson_alm"
-MEMBERS = "poisson_alm_members"  # and the one that holds how many groups and arrays a run wrote
-IMAGES = "poisson_alm_images"  # and which of those are results
+IMAGES = "poisson_alm_images"  # and the one that lists the results
 
 # The first name is the one that is written.
 _AXES = {
@@ -55,13 +54,6 @@ def axes_beside(
     if metadata["guessed_z"] and (*shape,) == (*counts_shape,):
         return counts
     return "".join(plane) if metadata["guessed_z"] and (*shape,) == (*plane.values(),) else axes
-
-
-def is_amended(root: Mapping[str, Any], members: Callable[[], list[str]]) -> bool:
-    """Whether a user has added to a result. Release 0.2 noted no number, so the names must tell."""
-    if MEMBERS in root:
-        return len(members()) != root[MEMBERS]
-    return HISTORY in root and any(map(is_map, members()))
 
 
 def natural(name: str) -> list[Any]:
@@ -105,9 +97,9 @@ def described(
     sizes, channels = {}, []
     with suppress(KeyError, TypeError):  # as Fiji and ilastik write it
         given = zip("XYZ", attributes["element_size_um"][::-1], strict=False)
-        sizes = steps({axis: (size, "um") for axis, size in given if axis in axes})
+        sizes = pixel_steps({axis: (size, "um") for axis, size in given if axis in axes})
     with suppress(AttributeError, KeyError, TypeError, ValueError):
-        sizes |= steps(json.loads(attributes["pixel_sizes"]))
+        sizes |= pixel_steps(json.loads(attributes["pixel_sizes"]))
     with suppress(KeyError, TypeError, ValueError):
         channels = [text(name) for name in attributes["channel_names"]]
         channels = channels if "C" in axes else []

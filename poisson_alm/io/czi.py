@@ -18,7 +18,7 @@ from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
 from .optics import optics, with_optics
 from .source import Frames, Header, Metadata, Part, Source, check_size
-from .units import steps
+from .units import pixel_steps
 
 # The axes of a scene, in our order, with their letters: block, view, illumination, rotation, phase.
 _LETTERS = {"B": "Q", "V": "V", "I": "L", "R": "A", "H": "P", "T": "T", "C": "C", "Z": "Z"}
@@ -92,7 +92,10 @@ def _described(root: ElementTree.Element, channels: range) -> Metadata:
         )
         for channel in own
     ]
-    named: Metadata = {"pixel_sizes": steps(sizes), "channels": [c.get("Name", "") for c in own]}
+    named: Metadata = {
+        "pixel_sizes": pixel_steps(sizes),
+        "channels": [c.get("Name", "") for c in own],
+    }
     return named | with_optics(lenses)
 
 

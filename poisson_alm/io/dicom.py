@@ -15,7 +15,7 @@ from pydicom import encaps, pixels, uid
 
 from ..config import InputConfig, LimitsConfig
 from .source import Frames, Header, Metadata, Part, check_size, only
-from .units import steps
+from .units import pixel_steps
 
 # pydicom needs plug-ins for these, and the image codecs that we have anyway decode them.
 _DECODERS: dict[str, Callable[[bytes], np.ndarray]] = {
@@ -64,7 +64,7 @@ def _described(data: Any, axes: str) -> Metadata:
     scaled = (data.get("RescaleSlope") or 1, data.get("RescaleIntercept") or 0) != (1, 0)
     syntax = data.file_meta.get("TransferSyntaxUID")
     return {
-        "pixel_sizes": steps({axis: size for axis, size in sizes.items() if axis in axes}),
+        "pixel_sizes": pixel_steps({axis: size for axis, size in sizes.items() if axis in axes}),
         "lossy": syntax in _LOSSY or data.get("LossyImageCompression") == "01",
         "notes": ["its values are read as stored, without its rescale slope and intercept"]
         * scaled,

@@ -20,7 +20,7 @@ from .formats import FROM_PYTHON, format_of
 from .hdf5.tree import opened
 from .sliced import Sliceable, sliced
 from .source import Metadata, Part, Source
-from .units import steps
+from .units import pixel_steps
 
 _READERS = {"dm": "digitalmicrograph", "velox": "emd", "hyperspy": "hspy"}
 
@@ -47,7 +47,7 @@ def _open(signal: dict[str, Any], name: str) -> Source:
     axes = [a for _, a in sorted(enumerate(axes), key=lambda p: p[1].get("index_in_array", p[0]))]
     letters = _letters(axes)
     given = zip(letters, axes, strict=True)
-    sizes = steps(
+    sizes = pixel_steps(
         {letter: (a.get("scale"), a.get("units")) for letter, a in given if letter != "Q"}
     )
 

@@ -13,7 +13,7 @@ from ..config import InputConfig, LimitsConfig
 from .hdf5.tree import opened
 from .sliced import Sliceable, sliced
 from .source import Frames, Header, Metadata, Part, Source
-from .units import steps
+from .units import pixel_steps
 
 
 def _entries(file: Any, name: str) -> dict[str, str]:
@@ -36,7 +36,9 @@ def _described(file: Any, info: str, lengths: dict[str, int]) -> Metadata:
         sizes["T"] = (last - first).total_seconds() / (lengths["T"] - 1), "s"
     names = [_entries(file, f"{info}/Channel {c}").get("Name", "") for c in range(lengths["C"])]
     return {
-        "pixel_sizes": steps({a: size for a, size in sizes.items() if a in "XY" or lengths[a] > 1}),
+        "pixel_sizes": pixel_steps(
+            {a: size for a, size in sizes.items() if a in "XY" or lengths[a] > 1}
+        ),
         "channels": names if any(names) else [],
         "name": image.get("Name", ""),
     }

@@ -16,7 +16,7 @@ from ..errors import InputError
 from .optics import optics, with_optics
 from .sliced import sliced
 from .source import Metadata, Part, Source, check_size
-from .units import steps
+from .units import pixel_steps
 
 _LETTERS = {**{axis: axis for axis in "XYZTCSA"}, "λ": "E", "Λ": "E", "M": "R"}
 _DESCRIPTION = "./Data/Image/ImageDescription/"
@@ -81,7 +81,7 @@ def _open(image: Any, limits: LimitsConfig) -> Source:
                 sizes[axes[-1]] = step, "s" if axes[-1] == "T" else "m"
     metadata: Metadata = {
         "name": image.path,
-        "pixel_sizes": steps(sizes),
+        "pixel_sizes": pixel_steps(sizes),
         "channels": _channels(image),
         **with_optics([_optics(image)]),
     }

@@ -14,7 +14,7 @@ import numpy as np
 from ..config import InputConfig, LimitsConfig
 from .optics import optics, with_optics
 from .source import Frames, Header, Metadata, Part, Source
-from .units import steps
+from .units import pixel_steps
 
 
 def _described(file: Any) -> Metadata:
@@ -34,7 +34,10 @@ def _described(file: Any) -> Metadata:
             if loop.type in ("TimeLoop", "NETimeLoop"):  # one step, unless it has several phases
                 [phase] = getattr(loop.parameters, "periods", [loop.parameters])
                 sizes["T"] = phase.periodDiff.avg or phase.periodMs, "ms"
-    named: Metadata = {"pixel_sizes": steps(sizes), "channels": channels if any(channels) else []}
+    named: Metadata = {
+        "pixel_sizes": pixel_steps(sizes),
+        "channels": channels if any(channels) else [],
+    }
     return named | with_optics(lenses)
 
 

@@ -10,10 +10,20 @@ from numpy.lib import format as npy
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Frames, Header, Metadata, Part, Stream, only, stack_axes
+from .source import (
+    Frames,
+    Header,
+    Metadata,
+    Part,
+    Stream,
+    is_result,
+    only,
+    short_history,
+    stack_axes,
+)
 
 # The format has no field for the program, but its header may be padded at will. A run's results
-# are known by data that start here, where NumPy's start at 128.
+# have a comment there, and are known by data that start here, where NumPy's start at 128.
 _RESULT_START = 704
 
 
@@ -39,10 +49,11 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
     shape = tuple(map(int, header.shape))
     description = {"descr": header.dtype.str, "fortran_order": False, "shape": shape}
     with path.open("wb") as file:
-        if history:
+        if history and is_result(history[0]):
             length = _RESULT_START - npy.MAGIC_LEN - 2
             file.write(npy.magic(1, 0) + struct.pack("<H", length))
-            file.write(repr(description).ljust(length - 1).encode() + b"\n")
+            line = repr(description).encode() + b"  # " + short_history(history)
+            file.write(line[: length - 1].ljust(length - 1) + b"\n")
         else:
             npy.write_array_header_1_0(file, description)
         for frame in frames:

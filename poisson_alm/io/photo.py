@@ -8,7 +8,7 @@ import numpy as np
 from PIL import BmpImagePlugin, JpegImagePlugin
 
 from ..config import InputConfig, LimitsConfig
-from .source import Header, Part, check_size, only
+from .source import Header, Metadata, Part, check_size, is_result, only
 
 
 @contextmanager
@@ -19,6 +19,8 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
     with (JpegImagePlugin.JpegImageFile if lossy else BmpImagePlugin.BmpImageFile)(path) as file:
         check_size((), (file.height, file.width), limits)
         data = np.array(file if file.mode in ("1", "L", "RGB", "RGBA") else file.convert("RGB"))
+        result = is_result(file.info.get("comment", b"").decode("latin-1"))
     alpha = (3,) if data.shape[2:] == (4,) else ()
-    header = Header(data.shape, "YXS"[: data.ndim], {"alpha": alpha, "lossy": lossy}, data.dtype)
+    metadata = Metadata(alpha=alpha, lossy=lossy, result=result)
+    header = Header(data.shape, "YXS"[: data.ndim], metadata, data.dtype)
     yield only(header, [data])

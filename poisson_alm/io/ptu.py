@@ -17,7 +17,7 @@ import ptufile
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
 from .source import Frames, Header, Metadata, Part, Source, check_size
-from .units import steps
+from .units import pixel_steps
 
 # The same photons in four ways, each with the axes that it adds up.
 _VIEWS = {"all": "", "decay": "T", "intensity": "H", "sum": "TH"}
@@ -41,7 +41,7 @@ def _open(file: Any, view: str, merged: int, limits: LimitsConfig) -> Source:
     sizes["H"] = file.tcspc_resolution * merged, "s"
     metadata: Metadata = {
         "name": view,
-        "pixel_sizes": steps({axis: sizes[axis] for axis in lengths if axis in sizes}),
+        "pixel_sizes": pixel_steps({axis: sizes[axis] for axis in lengths if axis in sizes}),
         "channels": [f"detector {number}" for number in file.coords["C"]],
     }
     header = Header(tuple(lengths.values()), "".join(lengths), metadata, np.dtype(np.uint32))

@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from .source import AXIS_NAMES, Frames, Header, Metadata, Source, Stream, lanes
+from .source import AXIS_NAMES, Frames, Header, Metadata, Source, Stream
 
 _BLOCK_BYTES = 1 << 28
 
@@ -99,7 +98,6 @@ def frame_chunks(header: Header, order: Sequence[int], side: int = 2048) -> tupl
 
 def fill(array: Any, image: Stream, order: Sequence[int]) -> None:
     header = image.header
-    indices = chain.from_iterable(lanes(header.leading, header.fastest))
-    for index, frame in zip(indices, image.frames, strict=True):
+    for index, frame in zip(np.ndindex(header.leading), image.frames, strict=True):
         values = np.asarray(frame).reshape(*[1] * len(index), *header.frame_shape)
         array[tuple(_selection(order, index))] = values.transpose(np.argsort(order))

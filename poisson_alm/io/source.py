@@ -46,7 +46,6 @@ class Metadata(TypedDict, total=False):
     guessed_z: bool  # the file names no axes
     along: str  # the axis to link, where the format knows better than the usual order
     result: bool  # a run of ours wrote it
-    amended: bool  # and its user has added arrays since
     bits: int
     optics: list[dict[str, Any]]  # for each channel, the `psf` keys that the file gives
     # FITS and MRC, in their libraries' types.
@@ -99,16 +98,12 @@ class Image:
 
 @dataclass(frozen=True)
 class Header:
-    """An `Image` without its data. `dtype` is the type in which the file stores them.
-
-    The frames of a `Stream` come in C order, but with the axis `fastest` last if there is one.
-    """
+    """An `Image` without its data. `dtype` is the type in which the file stores them."""
 
     shape: tuple[int, ...]
     axes: str
     metadata: Metadata
     dtype: np.dtype = np.dtype(np.float32)
-    fastest: int | None = None
 
     def with_metadata(self, **entries: Unpack[Metadata]) -> "Header":
         return replace(self, metadata={**self.metadata, **entries})
@@ -151,6 +146,22 @@ class Header:
         if self.metadata.get("guessed_z") and len(letters) > 1:  # it may as well be the channels
             letters = letters.replace("Z", "Q")
         return "".join(a if a in AXIS_NAMES else "R" if a in "MAPVL" else "Q" for a in letters)
+
+    @property
+    def channel_axes(self) -> list[int]:
+        return [axis for axis, letter in enumerate(self.plane_axes) if letter in "CS"]
+
+    def plane_name(self, index: Sequence[int], axes: Sequence[int] | None = None) -> str:
+        """Such as "depth 12 of 0-39, channel GFP". Planes count from 0, as in the tables."""
+        names, parts = self.metadata.get("channels", ()), []
+        for axis, (letter, at) in enumerate(zip(self.plane_axes, index, strict=True)):
+            length = self.planes_shape[axis]
+            if length == 1 or (axes is not None and axis not in axes):
+                continue
+            word = "plane" if letter == "Q" else re.split("[ ,]", AXIS_NAMES[letter])[0]
+            name = names[at] if letter == "C" and at < len(names) and names[at] else at
+            parts.append(f"{word} {name}" if letter in "CS" else f"{word} {at} of 0-{length - 1}")
+        return ", ".join(parts)
 
     def frame_index(self, number: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(number, self.leading)))
@@ -232,7 +243,9 @@ def only(header: Header, frames: Sequence[np.ndarray]) -> list[Part]:
 
 def is_result(program: object) -> bool:
     """Whether this is the first line of the history that a run of ours puts in its results."""
-    return bool(re.match(r"poisson_alm \S+ (denoise|deconvolve|repair|calibrate)", str(program)))
+    return bool(
+        re.match(r"poisson_alm (\S+ )?(denoise|deconvolve|repair|calibrate|figure)", str(program))
+    )
 
 
 def lanes(leading: Sequence[int], axis: int | None) -> Iterator[list[tuple[int, ...]]]:
@@ -319,3 +332,8 @@ def reframed(source: Source, header: Header) -> Source:
         return Source(header, source.frames)
     whole = cache(lambda: assemble(source.frames, source.header))
     return Source(header, Frames(header, lambda number: frames_of(whole(), header)[number]))
+
+
+def short_history(history: Sequence[str]) -> bytes:
+    """The program and its verdict, for a format that has room for one line of ASCII."""
+    return "; ".join(history[:2]).encode("ascii", "backslashreplace").replace(b"\n", b" ")

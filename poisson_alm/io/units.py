@@ -39,7 +39,7 @@ class Step(NamedTuple):
     unit: str
 
 
-def steps(given: Mapping[str, tuple[Any, Any]]) -> dict[str, Step]:
+def pixel_steps(given: Mapping[str, tuple[Any, Any]]) -> dict[str, Step]:
     """From each axis's (size, unit) in a file, without those that are absent or make no sense."""
     found = {}
     for axis, (size, unit) in given.items():

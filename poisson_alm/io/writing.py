@@ -1,21 +1,20 @@
 """Writing images in any format: their type, and what of their metadata can go along."""
 
-import math
 import os
-import tempfile
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, cast
+from typing import cast
 
 import numpy as np
 
-from .._atomic import PARTIAL_PREFIX, atomic_path
-from ..errors import InputError
+from .._atomic import atomic_path
+from .._seal import BLANK
+from ..errors import InputError, PoissonWarning
 from .formats import FORMATS, module_of, output_format
-from .source import Header, Image, Metadata, Stream, frames_of, header_of, stack_axes
+from .source import Header, Image, Metadata, Stream, frames_of, header_of, is_result, stack_axes
 
 # The metadata that mean the same in every format.
 _PORTABLE = ("alpha", "pixel_sizes", "channels", "name", "unit")
@@ -43,7 +42,7 @@ def _converted(
 ) -> Iterator[np.ndarray]:
     """Integer frames are masked where they are missing, for a format that can say so."""
     for frame in frames:
-        if dtype.kind == "f":
+        if dtype.kind == "f" or np.asarray(frame).dtype == dtype:
             yield np.asarray(frame, dtype)
             continue
         values, bounds = np.rint(np.asarray(frame, np.float64)), np.iinfo(dtype)
@@ -77,56 +76,6 @@ def _stacked(path: Path, images: Sequence[Stream]) -> Stream:
     return Stream(header, (frame for image in images for frame in image.frames))
 
 
-class Spool:
-    """Planes that wait on the output's disk, so that memory does not grow."""
-
-    def __init__(self, folder: Path):
-        self.folder, self.places = folder, dict[tuple[int, ...], int]()
-        self.file: IO[bytes] | None = None
-
-    def add(self, index: tuple[int, ...], plane: np.ndarray) -> None:
-        self.file = self.file or tempfile.TemporaryFile(dir=self.folder, prefix=PARTIAL_PREFIX)  # noqa: SIM115
-        self.places[index] = self.file.seek(0, os.SEEK_END)
-        np.save(self.file, np.asarray(plane))
-
-    def take(self, index: tuple[int, ...]) -> np.ndarray:
-        assert self.file
-        self.file.seek(self.places.pop(index))
-        return np.asarray(np.load(self.file))
-
-    def __iter__(self) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
-        while self.places:
-            yield (index := next(iter(self.places))), self.take(index)
-
-    def close(self) -> None:
-        if self.file:
-            self.file.close()
-
-
-def stream_of(
-    planes: Iterable[tuple[tuple[int, ...], np.ndarray]],
-    header: Header,
-    axis: int | None,
-    path: Path,
-    source: Path,
-) -> Stream:
-    """For `write_images`: planes with their indices, which come in the order of `lanes`."""
-    if output_format(path, source) in ("hdf5", "zarr") and not header.interleaved:
-        frames = (plane.reshape(header.frame_shape) for _, plane in planes)
-        return Stream(replace(header, fastest=axis), frames)
-
-    def in_order() -> Iterator[np.ndarray]:
-        arriving = iter(planes)
-        with closing(Spool(path.parent)) as early:
-            for wanted in np.ndindex(header.planes_shape[:-2]):
-                while wanted not in early.places and (arrived := next(arriving))[0] != wanted:
-                    early.add(*arrived)
-                yield early.take(wanted) if wanted in early.places else arrived[1]
-
-    samples = zip(*[in_order()] * math.prod(header.frame_shape[2:]), strict=True)
-    return Stream(header, (np.stack(s, axis=-1).reshape(header.frame_shape) for s in samples))
-
-
 def write_images(
     path: Path,
     images: Sequence[Stream],
@@ -137,7 +86,8 @@ def write_images(
     """Write frames as they come, atomically. Returns notes on what was not kept.
 
     Args:
-        history: the program, and then its settings.
+        history: the program, its verdict, and then its settings. A format with little room
+            keeps the first two. A result is sealed.
         dtype: as `output.dtype`.
         source: the input, whose format is taken where the output's name says nothing.
     """
@@ -158,7 +108,10 @@ def write_images(
         stored = result_dtype(header, dtype)
         header = replace(header, metadata={**metadata, "format": own}, dtype=stored)
         prepared.append(Stream(header, _converted(frames, stored, tally)))
-    with atomic_path(path) as partial:
+    sealed = bool(history) and is_result(history[0])
+    if sealed:
+        history = [f"{history[0]} {BLANK}", *history[1:]]
+    with atomic_path(path, sealed) as partial:
         notes += module_of(kind).write(partial, prepared, history) or ()
     if tally or FORMATS[kind].holds == "integers":
         notes += _rounding_notes(path, kind, tally)
@@ -166,7 +119,11 @@ def write_images(
 
 
 def write_image(path: str | os.PathLike[str], data: np.ndarray, like: Image | None = None) -> None:
-    """Write an image as float32 TIFF, FITS, MRC, NPY, HDF5 or OME-Zarr, or as a rounded PNG.
+    """Write an image as TIFF, FITS, MRC, NPY, HDF5, OME-Zarr or PNG.
+
+    The values are stored as float32 if that holds them exactly, and otherwise in their own type.
+    MRC has no wider type, and PNG only whole numbers from 0 to 65,535: a `PoissonWarning` says what
+    is lost.
 
     Args:
         path: its suffix chooses the format. Missing folders are made.
@@ -185,4 +142,18 @@ def write_image(path: str | os.PathLike[str], data: np.ndarray, like: Image | No
         wanted = "(..., H, W)" if like is None else like.data.shape
         raise InputError(f"the image must have shape {wanted}, not {data.shape}")
     header = header_of(like or Image(data, stack_axes(data.ndim)))
-    write_images(Path(path), [Stream(header, frames_of(data, header))])
+    path = Path(path)
+    kind = output_format(path)
+    with np.errstate(over="ignore", invalid="ignore"):
+        stored = data.astype(np.float32)
+        if kind == "png":
+            stored = np.nan_to_num(stored).round().clip(0, 65535)
+        changed = np.count_nonzero((stored.astype(data.dtype) != data) & (data == data))
+    changed += np.count_nonzero(data != data) if kind == "png" else 0
+    keeps_type = changed and kind not in ("png", "mrc")
+    dtype = data.dtype.name if keeps_type else "float32"
+    write_images(path, [Stream(header, frames_of(data, header))], dtype=dtype)
+    if changed and not keeps_type:
+        holds = "whole numbers from 0 to 65,535" if kind == "png" else "float32"
+        text = f"{path.name} holds only {holds}, so {changed:,} values are changed: name it .tif"
+        warnings.warn(text, PoissonWarning, stacklevel=2)

@@ -8,9 +8,9 @@ from typing import Any
 from napari.layers import Image, Labels
 from qtpy.QtWidgets import QComboBox, QFileDialog, QFormLayout, QLineEdit, QPushButton, QWidget
 
-from ..config import Config, flat_settings, load_config, merged
+from ..config import Config, nearest_preset
 from ..config.psf import IMMERSIONS
-from ..notes import PSF_FLAGS, SHORT_SETTINGS
+from ..settings import FLAGS
 
 PRESETS = ("fast", "default", "best", "untrained", "smooth")
 # Each key's label and hint. An empty field leaves its key unset.
@@ -135,41 +135,16 @@ class PsfForm(QWidget):
             self.pages["a file"].lines["psf.file"].setText(name)
 
 
-def config_of(preset: str, values: dict[str, Any]) -> Config:
-    """From a preset and settings under their dotted keys."""
-    nested: dict[str, Any] = {"base": preset}
-    for key, value in values.items():
-        section, _, name = key.rpartition(".")
-        nested = merged(nested, {section: {name: value}} if section else {name: value})
-    return load_config(nested)
-
-
-def described(config: Config) -> tuple[str, dict[str, Any]]:
-    """The nearest preset, and the settings that must be added to it."""
-    own = flat_settings(config)
-    given = {f"detector.{name}" for name in config.detector.model_fields_set}  # even a gain of 1
-    changes = {
-        preset: {
-            key: own[key]
-            for key, value in flat_settings(load_config(preset)).items()
-            if own[key] != value or (key in given and own[key] is not None)
-        }
-        for preset in PRESETS
-    }
-    return min(changes.items(), key=lambda pair: len(pair[1]))
-
-
 def command_line(words: list[str], config: Config) -> str:
     """`words` are the command and its paths."""
-    preset, changes = described(config)
-    flags = {key: name.replace("_", "-") for name, key in (SHORT_SETTINGS | PSF_FLAGS).items()}
-    words = ["poisson-alm", *words, *["--preset", preset] * (preset != "default")]
+    preset, changes = nearest_preset(config, PRESETS)
+    words = ["poisson-alm", *words, *([] if preset == "default" else ["--preset", preset])]
     for key, value in changes.items():
         if key == "psf.file":
             words += [word for name in value for word in ("--psf", name)]
-        elif key in flags:
+        elif key in FLAGS:
             parts = value if isinstance(value, tuple) else [value]
-            words += [f"--{flags[key]}", ",".join(map(str, parts))]
+            words += [FLAGS[key], ",".join(map(str, parts))]
         else:
             words += ["--set", f"{key}={json.dumps(value)}"]
     return shlex.join(words)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..io import Image
-from ..io.units import steps
+from ..io.units import pixel_steps
 from .reader import KEY
 
 _LETTERS = {
-    **{letter.lower(): letter for letter in "ZTCEH"},
+    **{letter.lower(): letter for letter in "ZTCEHRSMAPVL"},
     **{"depth": "Z", "time": "T", "frame": "T", "channel": "C", "wavelength": "E", "energy": "E"},
 }
 _PLACE = ("affine", "axis_labels", "rotate", "scale", "shear", "translate", "units")
@@ -38,13 +38,12 @@ def image_of(layer: Any) -> Image:
 
         data = da.from_array(data, getattr(data, "chunks", "auto"), name=False)
     sizes = zip(axes, layer.scale, layer.units, strict=False)
-    metadata = {
-        key: value
-        for key, value in layer.metadata.get(KEY, {}).items()
-        if key in ("optics", "lossy", "along", "guessed_z", "result")
-    }
-    metadata["pixel_sizes"] = steps({axis: (size, str(unit)) for axis, size, unit in sizes})
-    return Image(data, axes, metadata | {"alpha": (3,) * (is_rgb(layer) and data.shape[-1] == 4)})
+    own = layer.metadata.get(KEY, {})
+    kept = ("optics", "lossy", "along", "guessed_z", "result")
+    metadata = {key: own[key] for key in kept if key in own}
+    metadata["pixel_sizes"] = pixel_steps({axis: (size, str(unit)) for axis, size, unit in sizes})
+    alpha = (3,) if is_rgb(layer) and data.shape[-1] == 4 else own.get("alpha", ())
+    return Image(data, axes, metadata | {"alpha": alpha})
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,8 @@ class Visible:
 def visible_part(viewer: Any, layer: Any) -> Visible:
     """The whole of the current plane, unless the viewer looks straight at it."""
     shape = np.array(layer.level_shapes[0][: layer.ndim])
-    point = np.rint(layer.world_to_data(viewer.dims.point)).astype(int).clip(0, shape - 1)
+    # The layer's own slice: the viewer's point may be in the units of another layer.
+    point = np.nan_to_num(layer._data_slice.point).round().astype(int).clip(0, shape - 1)
     first, last = np.zeros(2, int), shape[-2:]
     if sorted(viewer.dims.displayed) == [viewer.dims.ndim - 2, viewer.dims.ndim - 1]:
         factor = layer.downsample_factors[layer.data_level][: layer.ndim][-2:]

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import napari
-import yaml
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import (
     QApplication,
@@ -26,7 +25,8 @@ from qtpy.QtWidgets import (
 )
 
 from .._atomic import write_text
-from ..config import Config, load_config
+from ..config import Config, load_config, nearest_preset, nested
+from ..config.yaml_reader import yaml_text
 from ..errors import InputError
 from ..io.source import AXIS_NAMES
 from . import showing
@@ -38,11 +38,9 @@ from .forms import (
     LayerChoice,
     PsfForm,
     command_line,
-    config_of,
-    described,
 )
 from .layers import axes_of, image_of, visible_part
-from .worker import Worker, plain_words
+from .worker import Worker, explained
 
 _TASKS = ("Denoise", "Deconvolve", "Audit", "Measure")
 
@@ -54,14 +52,14 @@ def _text() -> QLabel:
     return label
 
 
-def _say(label: QLabel, lines: list[str], sound: bool = True) -> None:
+def _say(label: QLabel, lines: list[str], certified: bool = True) -> None:
     """A setting that has a field goes by that field's name."""
     worded = [
         re.sub(r"\w+\.\w+", lambda key: f'"{LABELS[key[0]]}"' if key[0] in LABELS else key[0], line)
         for line in lines
     ]
     first, *rest = [escape(line[:1].upper() + line[1:]) for line in worded] or [""]
-    colour = "" if sound else ' style="color:#ff7b6b"'
+    colour = "" if certified else ' style="color:#ff7b6b"'
     label.setText("<br>".join([f"<b{colour}>{first}</b>", *rest]))
 
 
@@ -144,9 +142,8 @@ class Panel(QScrollArea):
         values = {k: v for k, v in self.kept.items() if with_psf or not k.startswith("psf.")}
         values |= self.camera.values() | (self.psf.values() if with_psf else {})
         along = self.along.currentData()
-        return config_of(
-            self.preset.currentText(), values | ({} if along == "auto" else {"stack.along": along})
-        )
+        values |= {} if along == "auto" else {"stack.along": along}
+        return load_config(nested(values) | {"base": self.preset.currentText()})
 
     def fit(self) -> None:
         """Show the noise model. It waits while a run goes on."""
@@ -182,21 +179,15 @@ class Panel(QScrollArea):
         self._ended(["Cancelled."])
 
     def save(self) -> None:
-        preset, changes = described(self.config(with_psf=self.is_sharp))
-        if name := QFileDialog.getSaveFileName(
-            self, "Save the settings", "settings.yaml", "*.yaml"
-        )[0]:
-            values = config_of("default", changes).model_dump(mode="json", exclude_unset=True)
-            values["objective"] = {
-                k: v for k, v in values["objective"].items() if f"objective.{k}" in changes
-            }
-            stored = {"version": 1, "base": preset} | {k: v for k, v in values.items() if v != {}}
-            write_text(Path(name), yaml.safe_dump(stored, sort_keys=False))
+        preset, changes = nearest_preset(self.config(with_psf=self.is_sharp), PRESETS)
+        name, _ = QFileDialog.getSaveFileName(self, "Save the settings", "settings.yaml", "*.yaml")
+        if name:
+            write_text(Path(name), yaml_text({"version": 1, "base": preset} | nested(changes)))
             _say(self.message, [f"The settings are in {name}."])
 
     def load(self) -> None:
         if name := QFileDialog.getOpenFileName(self, "Load settings", "", "*.yaml *.yml")[0]:
-            preset, changes = described(load_config(name))
+            preset, changes = nearest_preset(load_config(name), PRESETS)
             self.preset.setCurrentText(preset)
             for form in (self.camera, self.psf):
                 form.show_values(changes)
@@ -205,17 +196,19 @@ class Panel(QScrollArea):
                 self.along.addItem(str(along), along)
             self.along.setCurrentIndex(self.along.findData(along))
             self.kept = {key: value for key, value in changes.items() if key not in LABELS}
-            others = [f"It also sets {', '.join(self.kept)}."] * bool(self.kept)
+            others = [f"It also sets {', '.join(self.kept)}."] if self.kept else []
             _say(self.message, [f"Loaded {Path(name).name}.", *others])
             self.fit()
 
     def command(self) -> None:
         words = {
-            "Denoise": ["denoise", "raw", "results", *["--error"] * self.error.isChecked()],
+            "Denoise": ["denoise", "raw", "results"],
             "Deconvolve": ["deconvolve", "raw", "results"],
             "Audit": ["audit", "raw", "results"],
             "Measure": ["measure", "raw", "features.csv"],
         }[self.task]
+        if self.task == "Denoise" and self.error.isChecked():
+            words.append("--error")
         if self.task == "Measure" and self.max_size.value():
             words += ["--max-size", str(self.max_size.value())]
         if self.is_sharp and (psf := self.psf.layer) is not None:
@@ -241,7 +234,7 @@ class Panel(QScrollArea):
         try:
             action()
         except Exception as error:
-            _say(self.message, [plain_words(error)], sound=False)
+            _say(self.message, [explained(error)], certified=False)
 
     def _start(
         self, work: Callable[[Any, Any], Any], done: Callable[[Any], None], sharp: bool
@@ -264,10 +257,10 @@ class Panel(QScrollArea):
         )
 
         def job(progress: Any) -> Any:
-            from .jobs import Job  # torch takes seconds to import
+            from .jobs import LayerJob  # torch takes seconds to import
 
             if last.get("key") != key or not self._running:  # a new fit sees the data anew
-                last.update(key=key, job=Job(*arguments))
+                last.update(key=key, job=LayerJob(*arguments))
             return work(last["job"], progress)
 
         self.worker.start(job, done)
@@ -275,37 +268,37 @@ class Panel(QScrollArea):
     def _run(self, work: Callable[[Any, Any], Any], word: str) -> None:
         layer, same_units = self.source.layer, "detector.exposure" not in self.kept
 
-        def done(outcome: Any) -> None:
-            showing.add_images(self.viewer, layer, outcome, word, same_units)
-            if outcome.rows is not None:
-                showing.add_points(self.viewer, layer, outcome.rows)
-                self.table.fill(layer, outcome.rows)
+        def done(display: Any) -> None:
+            showing.add_images(self.viewer, layer, display, word, same_units)
+            if display.rows is not None:
+                showing.add_points(self.viewer, layer, display.rows)
+                self.table.fill(layer, display.rows)
             if word.endswith("ed"):
                 self.candidate.setCurrentText(
                     next(x.name for x in reversed(self.viewer.layers) if x.visible)
                 )
-            self._ended(outcome.text, outcome.sound)
+            self._ended(display.text, display.certified)
 
         self._running = True
         _say(self.message, ["Working… The first run also compiles for some seconds."])
         self._refresh()
         self._start(work, done, self.is_sharp)
 
-    def _fitted(self, outcome: Any) -> None:
-        _say(self.noise, outcome.text, outcome.sound)
-        self.curve.show_fit(outcome.calibration)
+    def _fitted(self, display: Any) -> None:
+        _say(self.noise, display.text, display.certified)
+        self.curve.show_fit(display.calibration)
         self.bar.reset()
 
     def _failed(self, text: str) -> None:
         if self._running:
-            self._ended([text], sound=False)
+            self._ended([text], certified=False)
         else:
-            _say(self.noise, [text], sound=False)
+            _say(self.noise, [text], certified=False)
             self.curve.show_fit(None)
 
-    def _ended(self, lines: list[str], sound: bool = True) -> None:
+    def _ended(self, lines: list[str], certified: bool = True) -> None:
         self._running = False
-        _say(self.message, lines, sound)
+        _say(self.message, lines, certified)
         self._refresh()
         if "Fitting" in self.noise.text():  # the run took the fit's place
             self.fit()

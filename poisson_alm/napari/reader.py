@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..config import LimitsConfig
 from ..io import Header, Source, open_images
 from ..io.formats import format_of
 from ..io.source import assemble
-from ..io.units import steps
+from ..io.units import pixel_steps
 from ..samples import sample
 
 KEY = "poisson_alm"  # in a layer's metadata: the file's axes and what else it says
@@ -67,7 +68,7 @@ class _OpenFile:
             return np.asarray(frame, dtype)[(None,) * len(index)]
 
         chunks = [*((1,) * n for n in header.leading), *((n,) for n in header.frame_shape)]
-        return da.map_blocks(read, chunks=chunks, meta=np.empty(0, dtype), name=f"read-{id(read)}")
+        return da.map_blocks(read, chunks=chunks, meta=np.empty(0, dtype), name=f"read-{uuid4()}")
 
 
 def _layers(data: Any, header: Header, name: str) -> list[LayerData]:
@@ -118,7 +119,7 @@ def _contrast(values: Any) -> dict[str, Any]:
 
 def _sample(name: str) -> list[LayerData]:
     values, axes, sizes, _ = sample(name)
-    return _layers(values, Header(values.shape, axes, {"pixel_sizes": steps(sizes)}), name)
+    return _layers(values, Header(values.shape, axes, {"pixel_sizes": pixel_steps(sizes)}), name)
 
 
 def sample_cells() -> list[LayerData]:

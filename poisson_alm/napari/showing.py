@@ -25,12 +25,12 @@ _COLUMNS = ("plane", "kind", "y", "x", "size", "flux", "low", "high", "significa
 _MOST_ROWS = 1000
 
 
-def add_images(viewer: Any, layer: Any, outcome: Any, word: str, same_units: bool) -> None:
+def add_images(viewer: Any, layer: Any, display: Any, word: str, same_units: bool) -> None:
     """A preview takes the place of the last one, and so does a whole result."""
     for old in [x for x in viewer.layers if x.metadata.get(MADE) == "preview"]:
         viewer.layers.remove(old)
-    place = placed_like(layer, outcome.origin)
-    for kind, data in outcome.images.items():
+    place = placed_like(layer, display.origin)
+    for kind, data in display.images.items():
         look = shown_like(layer)
         if kind == "audit":
             look = {"colormap": _SIGNED, "contrast_limits": (-12, 12), "rgb": False}
@@ -38,7 +38,7 @@ def add_images(viewer: Any, layer: Any, outcome: Any, word: str, same_units: boo
             look = {"colormap": "magma", "visible": False, "rgb": is_rgb(layer)}
         elif not same_units:
             look.pop("contrast_limits", None)
-        whole = outcome.origin is None
+        whole = display.origin is None
         viewer.add_image(
             levels_like(layer, data) if whole else data,
             name=f"{layer.name} {'standard error' if kind == 'error' else word}",
@@ -46,7 +46,7 @@ def add_images(viewer: Any, layer: Any, outcome: Any, word: str, same_units: boo
             multiscale=whole and layer.multiscale,
             **place | look,
         )
-    if "image" in outcome.images and outcome.origin is None and layer.blending == "additive":
+    if "image" in display.images and display.origin is None and layer.blending == "additive":
         layer.visible = False  # or the noise would be added to the result
 
 

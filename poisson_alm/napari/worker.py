@@ -8,7 +8,7 @@ from typing import Any
 from qtpy.QtCore import QCoreApplication, QObject, Signal
 
 from .._progress import Progress
-from ..errors import CheckpointError, ConfigError, InputError
+from ..errors import plain_words
 
 _THREAD = ThreadPoolExecutor(1, "poisson_alm panel")  # torch's thread count is the process's
 
@@ -17,13 +17,8 @@ class _CancelledError(Exception):
     pass
 
 
-def plain_words(error: BaseException) -> str:
-    if isinstance(error, MemoryError):
-        return "there is not enough memory for this layer: use the command on its file"
-    known = isinstance(error, CheckpointError | ConfigError | InputError | OSError)
-    return (
-        str(error) if known else f"an unexpected error occurred ({type(error).__name__}: {error})"
-    )
+def explained(error: BaseException) -> str:
+    return plain_words(error) or f"an unexpected error occurred ({type(error).__name__}: {error})"
 
 
 class Worker(QObject):
@@ -76,7 +71,7 @@ class Worker(QObject):
                 progress(0, 1)
                 value = work(progress)
             except Exception as error:
-                text = plain_words(error)
+                text = explained(error)
                 end(lambda: self.failed.emit(text))
             else:
                 end(lambda: done(value))
@@ -88,4 +83,4 @@ class Worker(QObject):
             if not stop.is_set():
                 action()
         except Exception as error:
-            self.failed.emit(plain_words(error))
+            self.failed.emit(explained(error))

@@ -11,7 +11,7 @@ from ..config.psf import NO_PSF, PsfConfig, width_and_unit
 from ..errors import InputError
 from ..io import Header, Image, open_image
 from ..io.source import assemble, header_of
-from ..io.units import Step, steps
+from ..io.units import Step, pixel_steps
 from . import cleaning, models
 
 _LARGEST = 2**27  # voxels
@@ -21,13 +21,13 @@ _MOST_RESAMPLING = 30.0
 class Psfs(NamedTuple):
     """`kernels` has the shape (..., d, h, w), and broadcasts to the image's leading axes.
 
-    `depth` is the leading axis that a 3-D PSF blurs along. `told` describes each PSF, and `changes`
-    says what had to be done to it.
+    `depth` is the leading axis that a 3-D PSF blurs along. There is a line of `descriptions` for
+    each PSF, and `changes` says what had to be done to it.
     """
 
     kernels: np.ndarray
     depth: int | None
-    told: list[str]
+    descriptions: list[str]
     changes: list[str]
 
 
@@ -82,7 +82,7 @@ def choose(arrays: Sequence[Any], config: Config, target: Target) -> Psfs:
 
     deep = any(len(psf) > 1 for psf, _, _ in found)
     field = (target.shape[target.depth or 0] if deep else 1, *target.shape[-2:])
-    kernels, told, changes = [], [], []
+    kernels, descriptions, changes = [], [], []
     for number, (psf, name, done) in enumerate(found):
         widths = cleaning.widths_of(psf)[not deep :]
         width = " x ".join(f"{width:.1f}" for width in widths)
@@ -94,14 +94,14 @@ def choose(arrays: Sequence[Any], config: Config, target: Target) -> Psfs:
         kernels.append(psf := cleaning.trimmed(psf, field))
         label = "the PSF" + f" of channel {number}" * (len(found) > 1)
         shape = " x ".join(map(str, psf.shape[not deep :]))
-        told.append(f"{label}: {name}, {shape} pixels, {width} wide at half maximum")
+        descriptions.append(f"{label}: {name}, {shape} pixels, {width} wide at half maximum")
         changes += [f"{label}: {'; '.join(done)}"] * bool(done)
     size, leading = np.max([psf.shape for psf in kernels], axis=0), [1] * (len(target.shape) - 2)
     padded = [np.pad(psf, [(n, n) for n in (size - psf.shape) // 2]) for psf in kernels]
     if len(kernels) > 1:
         leading[target.channel_axis(deep, len(kernels))] = len(kernels)
     return Psfs(
-        np.reshape(padded, (*leading, *size)), target.depth if deep else None, told, changes
+        np.reshape(padded, (*leading, *size)), target.depth if deep else None, descriptions, changes
     )
 
 
@@ -179,7 +179,7 @@ def _widths(given: Sequence[float | str], sizes: dict[str, Step], target: Target
     for place, width in enumerate([*given] * (2 if len(given) == 1 else 1), -max(len(given), 2)):
         axis, (size, unit) = "ZYX"[place], width_and_unit(width)
         if unit:
-            step = steps({axis: (size, unit)})[axis]
+            step = pixel_steps({axis: (size, unit)})[axis]
             if axis not in sizes or sizes[axis].unit != step.unit:
                 raise InputError(
                     f"psf.fwhm is in {unit}, and the pixel size along {axis} is not known in such "

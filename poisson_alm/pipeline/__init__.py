@@ -1,6 +1,7 @@
-"""The one way from values to results, for arrays, files and Dask alike.
+"""The one way from values to results, for arrays, files, Dask and napari alike.
 
-    source.py: planes and their detector  ->  loop.py: chunks of them, as photons  ->  a task
+    execute(stack, operation, sink) -> report
 
-The tasks are `denoising.Denoiser`, `auditing.Auditor` and `measuring.Measurer`.
+`stack.py` has the planes, `executor.py` the loop and `sinks.py` the places for what it makes. Each
+operation has a file of its own, with its function for Python.
 """

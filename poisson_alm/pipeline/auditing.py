@@ -1,10 +1,9 @@
 """`audit`: does an image, from any denoiser, contradict the photons, and where?"""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any, Generic, Unpack
+from typing import Any, Generic, NamedTuple, Unpack
 
 import numpy as np
 import torch
@@ -14,17 +13,17 @@ from .._kernels import lending_threads
 from .._progress import Progress, tracking
 from ..config import ConfigLike, Settings
 from ..detector import NoiseCheck, Reading, arrays, candidate_image
-from ..detector.arrays import Array, Index
-from ..errors import InputError
+from ..detector.arrays import Index
+from ..errors import InputError, naming
 from ..multiscale import calibrated_quantile
-from ..multiscale.findings import Findings, examine
-from ..multiscale.findings import Region as Region
+from ..multiscale.findings import Region, examine
 from ..notes import Topic
-from ..projection import calibrate
-from ..projection.problem import Calibration
-from .loop import Workers, naming_plane, run
+from ..projection import calibrated_tests
+from ..projection.problem import CalibratedTests
+from .executor import Chunk, Operation, PlaneReport, PlaneResult, Report, execute, report_of
 from .result import PerPlane, Pixels, per_plane, warn
-from .source import PlaneSource
+from .sinks import Arrays
+from .stack import Stack
 
 REPORT_VERSION = 2  # adds "passed"
 _SMALLEST_ALPHA = 1e-12
@@ -45,8 +44,8 @@ class AuditReport(Generic[Pixels]):
         notes: the text of each warning.
         passed: one verdict for all planes, which a true stack gets with probability about
             1 - alpha. Its tests allow for the number of planes, so it may hold although some
-            plane is not `consistent`. For one plane the two are the same.
-        noise_check: as a result's. If it failed, neither verdict means anything.
+            plane is not `consistent`. It is false if the noise check failed.
+        noise_check: as a result's.
 
     Examples:
         >>> import numpy as np, poisson_alm as pa
@@ -112,83 +111,88 @@ def audit(
         >>> pa.audit(counts, np.full((32, 32), 5.9)).regions[0].kind
         'too bright'
     """
-    source = PlaneSource.of_array(counts, config, settings)
-    if psf is not None or source.config.psf.is_given:
-        source = source.with_psf(psf)
-    signed = arrays.blank_like(source.array).zero_()
-    largest = torch.finfo(signed.dtype).max
-
-    def keep(index: Index, findings: Findings) -> None:
-        signed[index] = torch.from_numpy(findings.map).clamp(-largest, largest)
-
-    with tracking(progress, len(source)):
-        report = audit_planes(source, source.alongside(candidate), max_regions, keep)
-    drawn = arrays.like(source.layout.restored(signed), source.array)
-    return replace(report, map=drawn, notes=warn(source.notes))
-
-
-def audit_planes(
-    source: PlaneSource,
-    candidate: Callable[[Index], Array],
-    most: int,
-    see: Callable[[Index, Findings], object],
-    workers: Workers | None = None,
-) -> AuditReport:
-    """A report with no map and no notes. `see` is shown each plane's findings."""
-    config, leading, source.dtype = source.config, source.layout.leading, torch.float64
-    size = [length + 2 * config.padding for length in source.layout.planes_shape[-2:]]
-    task = Auditor(calibrate(size, config.constraints), most, links=bool(source.psfs))
-    violated, regions, tested = {}, list[Region](), 0
-    for index, _, outcome in run(source, task, candidate, workers=workers):
-        if outcome:
-            findings, has_counts = outcome
-            see(index, findings)
-            violated[index], tested = findings.violated, tested + has_counts
-            regions = worst_first([*regions, *findings.regions])[:most]
-    failing = {index for index, count in violated.items() if count}
-    passed = not failing
-    if failing and tested > 1:
-        # The planes' noise is independent, so each gets the level 1 - (1 - alpha)^(1 / planes).
-        system, alpha = task.calibration.regions, config.constraints.alpha
-        each = max(-math.expm1(math.log1p(-alpha) / tested), _SMALLEST_ALPHA)
-        with lending_threads():
-            allowance = calibrated_quantile(system, each) - calibrated_quantile(system, alpha)
-        again = run(source, replace(task, most=0, allowance=allowance), candidate, only=failing)
-        passed = not any(outcome and outcome[0].violated for _, _, outcome in again)
-    _, quantile, guaranteed = task.calibration
-    return AuditReport(
-        passed=passed,
-        noise_check=source.noise_check,
-        consistent=per_plane({at: not count for at, count in violated.items()}, leading, True),
-        violated=per_plane(violated, leading, 0),
-        quantile=per_plane({(): quantile}, leading, quantile),
-        guaranteed=per_plane({(): guaranteed}, leading, guaranteed),
-        regions=regions,
-        map=np.empty(0),
-    )
+    stack = Stack.of_array(counts, config, settings)
+    if psf is not None or stack.config.psf.is_given:
+        stack = stack.with_psf(psf)
+    stack = stack.with_candidate(candidate)
+    operation, sink = Audit.of(stack, max_regions), Arrays(stack)
+    with tracking(progress, len(stack)):
+        report = execute(stack, operation, sink)
+    return replace(operation.public(stack, report), **sink.whole(), notes=warn(report.notes))
 
 
 def worst_first(regions: list[Region]) -> list[Region]:
     return sorted(regions, key=lambda region: region.threshold - region.significance)
 
 
+class _Findings(NamedTuple):
+    violated: int
+    regions: list[Region]
+    has_counts: bool
+
+
 @dataclass(frozen=True)
-class Auditor:
-    """The loop's task for `audit`. It tests at the calibrated quantile plus `allowance`."""
+class Audit(Operation):
+    """It lists the `most` worst regions, and tests at the calibrated quantile plus `allowance`."""
 
-    calibration: Calibration
+    tests: CalibratedTests
+    alpha: float
     most: int
-    allowance: float = 0.0
-    links: bool = False
+    allowance: float | None = None
+    dtype = torch.float64
 
-    def __call__(
-        self, readings: list[Reading], wanted: range, candidates: list[Any]
-    ) -> list[tuple[Findings, bool]]:
-        """Each plane's findings, and whether it has any pixels."""
+    @classmethod
+    def of(cls, stack: Stack, most: int, images: int = 1) -> "Audit":
+        """So many `images` share the chance that a true file fails."""
+        config = stack.config
+        size = [length + 2 * config.padding for length in stack.layout.planes_shape[-2:]]
+        alpha = config.constraints.alpha / images
+        shared = config.constraints.model_copy(update={"alpha": alpha})
+        return cls(calibrated_tests(size, shared), alpha, most)
+
+    def finish(self, stack: Stack, planes: dict[Index, PlaneReport]) -> Report:
+        found: dict[Index, _Findings] = {index: plane.figures for index, plane in planes.items()}
+        failing = {index for index, plane in found.items() if plane.violated}
+        tested = sum(plane.has_counts for plane in found.values())
+        status = "inconsistent" if failing else "consistent"
+        if failing and tested > 1 and self.allowance is None:
+            # The planes' noise is independent, so each gets the level 1 - (1 - alpha)^(1 / planes).
+            each = max(-math.expm1(math.log1p(-self.alpha) / tested), _SMALLEST_ALPHA)
+            with lending_threads():
+                wide, own = (calibrated_quantile(self.tests.regions, a) for a in (each, self.alpha))
+            lenient = replace(self, most=0, allowance=wide - own)
+            status = execute(stack, lenient, spans=self.spans(stack, failing)).verdict.status
+        return report_of(
+            stack,
+            planes,
+            status,
+            violated=sum(plane.violated for plane in found.values()),
+            guaranteed=self.tests.guaranteed,
+            confidence=1 - stack.config.constraints.alpha,
+        )
+
+    def public(self, stack: Stack, report: Report) -> AuditReport:
+        """With no map and no notes."""
+        leading, (_, quantile, guaranteed) = stack.layout.leading, self.tests
+        violated = {index: plane.violated for index, plane in report.figures.items()}
+        regions = [region for plane in report.figures.values() for region in plane.regions]
+        return AuditReport(
+            passed=report.verdict.certified,
+            noise_check=NoiseCheck(report.verdict.noise_check),
+            consistent=per_plane({at: not count for at, count in violated.items()}, leading, True),
+            violated=per_plane(violated, leading, 0),
+            quantile=per_plane({(): quantile}, leading, quantile),
+            guaranteed=per_plane({(): guaranteed}, leading, guaranteed),
+            regions=worst_first(regions)[: self.most],
+            map=np.empty(0),
+        )
+
+    def __call__(self, chunk: Chunk) -> list[PlaneResult]:
+        readings, candidates = chunk.readings, chunk.paired
         size, images = tuple(readings[0].missing.shape), []
         for reading, candidate in zip(readings, candidates, strict=True):
-            with lending_threads(), naming_plane(reading.index):
-                if self.calibration.regions.scales[0] > min(size):
+            with lending_threads(), naming(reading.name):
+                if self.tests.regions.scales[0] > min(size):
                     raise InputError(
                         f"constraints.scales: no scale fits a {size[0]} x {size[1]} image"
                     )
@@ -196,18 +200,18 @@ class Auditor:
         if readings[0].psf is not None:
             from .deconvolving import blurred_candidate
 
-            tests = partial(self.calibration.within, allowance=self.allowance)
-            images = list(blurred_candidate(readings, wanted, images, tests))
+            tests = partial(self.tests.within, allowance=self.allowance or 0)
+            images = list(blurred_candidate(readings, chunk.wanted, images, tests))
         rounded = arrays.is_integer(candidates[0])
-        pairs = zip(wanted, images, strict=True)
-        return [self._examined(readings[place], image, rounded) for place, image in pairs]
+        pairs = zip(chunk.solved, images, strict=True)
+        return [self._examined(reading, image, rounded) for reading, image in pairs]
 
-    def _examined(self, reading: Reading, image: Tensor, rounded: bool) -> tuple[Findings, bool]:
+    def _examined(self, reading: Reading, image: Tensor, rounded: bool) -> PlaneResult:
         with lending_threads():
             findings = examine(
                 reading.tested,
                 image,
-                *self.calibration.within(image.shape, self.allowance),
+                *self.tests.within(image.shape, self.allowance or 0),
                 slack=0.5 / reading.storage.gain if rounded else 0.0,
                 plane=reading.index,
                 most=self.most,
@@ -219,4 +223,5 @@ class Auditor:
                 f"the candidate expects a negative count{below} at {findings.negative:,} pixels, "
                 "each of which fails: clip it at zero, or repair it",
             )
-        return findings, not bool(reading.missing.all())
+        figures = _Findings(findings.violated, findings.regions, not reading.missing.all())
+        return PlaneResult({"map": findings.map}, figures)

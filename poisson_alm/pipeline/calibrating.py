@@ -14,13 +14,13 @@ from ..detector.advice import model_notes
 from ..detector.arrays import Index
 from ..detector.blocks import Evidence
 from ..detector.dark import DarkFrames, DarkMaps
-from ..detector.given import Given
+from ..detector.given import DetectorSettings
 from ..detector.noise_model import Camera, noise_model
 from ..detector.survey import for_fit
 from ..errors import InputError
 from ..notes import Notes, Topic
 from .result import warn
-from .source import PlaneSource
+from .stack import Stack
 
 _NO_DARK = (
     "without dark frames, only the variance at each level is measured, and the offset may lie "
@@ -114,65 +114,67 @@ def calibrate(
         >>> round(pa.calibrate(frames, offset=0).gain)
         4
     """
-    source, notes = PlaneSource.of_array(frames, config, settings), Notes()
-    if (count := len(channels_of(source))) > 1:
+    stack, notes = Stack.of_array(frames, config, settings), Notes()
+    if (count := len(channels_of(stack))) > 1:
         raise InputError(f"the image has {count} channels: calibrate each alone")
-    darks = [] if dark is None else [PlaneSource.of_array(dark, config, settings)]
-    [found] = calibrate_channels([source], dark_maps(darks), source.config, notes)
+    darks = [] if dark is None else [Stack.of_array(dark, config, settings)]
+    [(_, found)] = calibrate_channels([stack], dark_maps(darks), stack.config, notes)
     return replace(found, notes=warn(notes))
 
 
-def shared_axes(source: PlaneSource) -> list[int]:
+def camera_axes(stack: Stack) -> list[int]:
     """All but those that a file names as channels."""
-    header, every = source.layout.header, range(len(source.layout.leading))
+    header, every = stack.layout.header, range(len(stack.layout.leading))
     return [a for a in every if not (header and header.plane_axes[a] in channels.CHANNEL_LETTERS)]
 
 
-def channels_of(source: PlaneSource) -> list[Index]:
-    return list(np.ndindex(channels.channel_of(source.layout.leading, shared_axes(source))))
+def channels_of(stack: Stack) -> list[Index]:
+    return list(np.ndindex(channels.channel_of(stack.layout.leading, camera_axes(stack))))
 
 
-def dark_maps(sources: Iterable[PlaneSource]) -> list[DarkMaps]:
+def dark_maps(stacks: Iterable[Stack]) -> list[DarkMaps]:
     """For each channel."""
     frames: list[DarkFrames] = []
-    for source in sources:
-        own, shared = channels_of(source), shared_axes(source)
-        frames = frames or [DarkFrames(source.layout.planes_shape[-2:]) for _ in own]
+    for stack in stacks:
+        own, shared = channels_of(stack), camera_axes(stack)
+        frames = frames or [DarkFrames(stack.layout.planes_shape[-2:]) for _ in own]
         _check_channels(len(own), len(frames))
-        for index in np.ndindex(source.layout.leading):
-            plane = arrays.plane(source.read(index)).cpu().numpy()
+        for index in np.ndindex(stack.layout.leading):
+            plane = arrays.plane(stack.read(index)).cpu().numpy()
             frames[own.index(channels.channel_of(index, shared))].add(np.atleast_2d(plane))
     return [one.maps() for one in frames]
 
 
 def calibrate_channels(
-    sources: Iterable[PlaneSource], darks: list[DarkMaps], config: Config, notes: Notes
-) -> list[Calibration]:
-    """The sources' channels, in order. Each source is read before the next is asked for."""
-    evidence, givens = defaultdict[int, Evidence](Evidence), dict[int, Given]()
-    cameras, last = {}, dict[int, list[np.ndarray]]()
-    for source in sources:
-        own, shared, plain = channels_of(source), shared_axes(source), source.given
+    stacks: Iterable[Stack], darks: list[DarkMaps], config: Config, notes: Notes
+) -> list[tuple[str, Calibration]]:
+    """Each channel's name and model. A stack is read before the next is asked for."""
+    evidence, givens = defaultdict[int, Evidence](Evidence), dict[int, DetectorSettings]()
+    cameras, names, last = {}, {}, dict[int, list[np.ndarray]]()
+    for stack in stacks:
+        own, shared, plain = channels_of(stack), camera_axes(stack), stack.unsurveyed
         _check_channels(len(own), len(darks) or len(evidence) or len(own))
         for number, channel in enumerate(own):
             given = givens[number] = _with_dark(plain, darks[number]) if darks else plain
-            for pair in channels.sampled_pairs(channel, source.layout.leading, shared):
-                planes = [for_fit(given, index, source.counted(index), notes) for index in pair]
+            for pair in channels.sampled_pairs(channel, stack.layout.leading, shared):
+                planes = [for_fit(given, index, stack.counted(index), notes) for index in pair]
                 evidence[number].add((planes + last.get(number, []))[:2])
                 last[number] = planes  # so that files of one frame each form pairs too
+            others = [axis for axis in range(len(pair[0])) if axis not in shared]
+            names[number] = stack.plane_name(pair[0], others)
             cameras[number] = given.camera(given.maps.of_plane(pair[0], torch.device("cpu")))
-    found = []
+    found = {}
     for number, given in givens.items():
-        place = f"channel {number}" * (len(givens) > 1)
+        place = names[number]
         model = noise_model(evidence[number].statistics(), cameras[number], given.free, insist=True)
         if model.fit is None:
             cause = "calibrating needs 32 x 32 noisy pixels or more"
             raise InputError(f"{place}: {cause}" if place else cause)
-        notes.extend(model_notes(model, config.detector.excess_noise, True, place))
+        notes.extend(model_notes(model, config.detector.excess_noise, place))
         if "offset" in model.estimated:
             notes.add(Topic.CONFIDENCE, _NO_DARK)
-        found.append(calibration_of(model, given, darks[number] if darks else None))
-    return found
+        found[number] = place, calibration_of(model, given, darks[number] if darks else None)
+    return list(found.values())
 
 
 def _check_channels(count: int, expected: int) -> None:
@@ -180,7 +182,7 @@ def _check_channels(count: int, expected: int) -> None:
         raise InputError(f"some frames have {count} channels, and others {expected}")
 
 
-def _with_dark(given: Given, dark: DarkMaps) -> Given:
+def _with_dark(given: DetectorSettings, dark: DarkMaps) -> DetectorSettings:
     shape = given.maps.shape
     if dark.offset.shape != shape[-2:]:
         raise InputError(
@@ -191,7 +193,9 @@ def _with_dark(given: Given, dark: DarkMaps) -> Given:
     return replace(given, maps=replace(given.maps, arrays=given.maps.arrays | maps))
 
 
-def calibration_of(model: NoiseModel, given: Given, dark: DarkMaps | None = None) -> Calibration:
+def calibration_of(
+    model: NoiseModel, given: DetectorSettings, dark: DarkMaps | None = None
+) -> Calibration:
     assert model.fit
     (gain, offset, read_noise), excess_noise = model.camera, given.config.excess_noise
     taken = given.typical("offset") if given.flattens else 0.0

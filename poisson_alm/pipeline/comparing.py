@@ -1,17 +1,16 @@
 """Setting a finished image beside its counts, for the pictures."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from .._progress import tracking
-from ..detector import Reading, candidate_image
-from ..detector.arrays import Array, Index
+from ..detector import candidate_image
+from ..detector.arrays import Index
 from ..multiscale.residuals import standardised_residual
-from .loop import run
-from .source import PlaneSource
+from .executor import Chunk, Operation, PlaneResult, execute
+from .stack import Stack
 
 
 class Comparison(NamedTuple):
@@ -23,37 +22,30 @@ class Comparison(NamedTuple):
     psf: np.ndarray | None
 
 
-@dataclass(frozen=True)
-class _Comparer:
-    planes: Collection[Index]
-    links: bool
-
-    def __call__(self, readings: list[Reading], wanted: range, images: list[Any]) -> list[Any]:
-        light = [candidate_image(*pair) for pair in zip(readings, images, strict=True)]
+class _Compare(Operation):
+    def __call__(self, chunk: Chunk) -> list[PlaneResult]:
+        readings = chunk.readings
+        light = [candidate_image(*pair) for pair in zip(readings, chunk.paired, strict=True)]
         if readings[0].psf is not None:
             from .deconvolving import blurred_candidate
 
-            light = list(blurred_candidate(readings, wanted, light, None))
-        found: list[Comparison | None] = []
-        for reading, image in zip(readings[wanted.start : wanted.stop], light, strict=True):
+            light = list(blurred_candidate(readings, chunk.wanted, light, None))
+        results = []
+        for reading, image in zip(chunk.solved, light, strict=True):
             expected = reading.observation.expected(image)
-            found.append(
-                Comparison(
-                    standardised_residual(reading.observation, expected),
-                    reading.stored(expected).cpu().numpy(),
-                    reading.camera["offset"],
-                    None if reading.psf is None else reading.psf.cpu().numpy(),
-                )
-                if reading.index in self.planes
-                else None
+            comparison = Comparison(
+                standardised_residual(reading.observation, expected),
+                reading.stored(expected).cpu().numpy(),
+                reading.camera["offset"],
+                None if reading.psf is None else reading.psf.cpu().numpy(),
             )
-        return found
+            results.append(PlaneResult({"comparison": comparison}))
+        return results
 
 
-def compare(
-    source: PlaneSource, image: Callable[[Index], Array], planes: Collection[Index]
-) -> dict[Index, Comparison]:
-    """It reports no progress, and leaves the source's notes as they are."""
+def compare(stack: Stack, planes: Collection[Index]) -> list[Comparison]:
+    """Of the stack's candidate. It reports no progress."""
+    operation, sink = _Compare(), dict[tuple[str, Index], Comparison]()
     with tracking(None, 1):
-        found = run(source.afresh(), _Comparer(planes, bool(source.psfs)), image, only=planes)
-        return {index: comparison for index, _, comparison in found if comparison}
+        execute(stack, operation, sink, spans=operation.spans(stack, planes))
+    return [sink["comparison", index] for index in planes]

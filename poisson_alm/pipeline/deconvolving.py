@@ -12,7 +12,7 @@ from torch import Tensor
 from .._kernels import lending_threads
 from .._progress import Progress, steps
 from ..alm import Status
-from ..config import Config, ConfigLike, Settings
+from ..config import ConfigLike, Settings
 from ..deconvolution.constraints import blurred
 from ..deconvolution.projection import Projection, Tests, project
 from ..deconvolution.smoothest import TOLERANCE, smoothest_scene, total_variation
@@ -23,11 +23,11 @@ from ..multiscale import Observation
 from ..multiscale.blur import padding_of
 from ..multiscale.findings import examine
 from ..notes import Topic
-from ..projection import calibrate
-from .denoising import network_device
-from .loop import run
-from .result import Result, gathered
-from .source import PlaneSource
+from ..projection import calibrated_tests
+from .devices import network_device
+from .executor import Chunk, PlaneResult
+from .result import ImageOperation, Result, plane_result, result_of
+from .stack import Stack
 
 
 def deconvolve(
@@ -72,21 +72,19 @@ def deconvolve(
         >>> bool(pa.deconvolve(counts, psf=4.0).image.max() > 3 * counts.max())
         True
     """
-    source = PlaneSource.of_array(counts, config, settings, links=True).with_psf(psf)
-    task = Deconvolver(source.config, source.layout.home)
-    assert source.psfs
-    kernels = source.psfs.kernels
+    stack = Stack.of_array(counts, config, settings, links=True).with_psf(psf)
+    result = result_of(stack, Deconvolve(stack.config, stack.layout.device), progress)
+    assert stack.psfs
+    kernels = stack.psfs.kernels
     shape = [n for n in kernels.shape[:-2] if n > 1] + list(kernels.shape[-2:])
-    return replace(gathered(source, run(source, task), progress), psf=kernels.reshape(shape))
+    return replace(result, psf=kernels.reshape(shape))
 
 
 @dataclass(frozen=True)
-class Deconvolver:
-    """The loop's task for `deconvolve`. `home` is that of the source's layout."""
+class Deconvolve(ImageOperation):
+    """`device` is that of the stack's layout."""
 
-    config: Config
-    home: torch.device | None = None
-    links = True
+    device: torch.device | None = None
 
     def __post_init__(self) -> None:
         config = self.config
@@ -97,14 +95,19 @@ class Deconvolver:
         if config.padding:
             raise ConfigError("padding must be 0 for deconvolution, which fits the light outside")
 
-    def __call__(self, readings: list[Reading], wanted: range, _: Any) -> list[Result]:
+    def linking(self, stack: Stack) -> tuple[int | None, bool]:
+        return stack.layout.axis, stack.layout.axis is not None
+
+    def __call__(self, chunk: Chunk) -> list[PlaneResult]:
         """Photons -> sharp scene -> projection onto the tests, through the blur -> result."""
+        readings, own = chunk.readings, chunk.solved
         psf, config = readings[0].psf, self.config
         assert psf is not None
-        calibration = calibrate(readings[0].missing.shape, config.constraints)
+        calibration = calibrated_tests(readings[0].missing.shape, config.constraints)
         parts, history, status = steps(("scene", "projection"), (12, 1)), [], Status.CONVERGED
         next(parts)
-        if smooth := config.objective.kind == "tv":
+        smooth = config.objective.kind == "tv"
+        if smooth:
             with lending_threads():
                 tested = [reading.tested for reading in readings]
                 state = smoothest_scene(tested, psf, calibration.within, config.solver).state
@@ -112,10 +115,10 @@ class Deconvolver:
             status = Status.ITERATION_LIMIT if state.status is Status.ITERATION_LIMIT else status
         else:
             seen = [_unsaturated(reading) for reading in readings]
-            scene = sharp_scene(seen, psf, config.objective, network_device(config) or self.home)
+            scene = sharp_scene(seen, psf, config.objective, network_device(config, self.device))
             scene *= _flux_factor(seen, blurred(scene, psf))
         next(parts)
-        own, scene = readings[wanted.start : wanted.stop], _within(scene, psf, wanted)
+        scene = _within(scene, psf, chunk.wanted)
 
         def rounded(scene: Tensor) -> Tensor:
             for reading, plane in zip(own, _field(scene, psf), strict=True):
@@ -132,23 +135,11 @@ class Deconvolver:
         if status is Status.ITERATION_LIMIT:
             own[0].notes.add(Topic.STATUS, str(status))
         objective = float(total_variation(found.scene)) if smooth else found.distance
+        figures = {"objective": objective, "gap": None, "history": [*history, *found.history]}
+        planes = zip(own, _field(found.scene, psf), found.violated, strict=True)
         return [
-            Result(
-                image=reading.stored(image),
-                converged=status is Status.CONVERGED,
-                status=status,
-                objective=objective,
-                gap=None,
-                violated=violated,
-                quantile=calibration.quantile,
-                guaranteed=calibration.guaranteed,
-                history=[*history, *found.history],
-                noise_check=reading.model.check,
-                **reading.camera,
-            )
-            for reading, image, violated in zip(
-                own, _field(found.scene, psf), found.violated, strict=True
-            )
+            plane_result(reading, image, calibration, status, violated=violated, **figures)
+            for reading, image, violated in planes
         ]
 
 

@@ -1,35 +1,37 @@
-"""`denoise` and `repair`."""
+"""`denoise`."""
 
 import math
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Container, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._kernels import lending_threads
 from .._progress import Progress, steps
-from ..alm import Status
 from ..alm.loss import TensorMap
 from ..alm.trainer import Callback
-from ..config import Config, ConfigLike, Settings
-from ..detector import Reading, arrays, candidate_image, check_same_shape
-from ..detector.arrays import Array
+from ..config import ConfigLike, Settings
+from ..detector import Reading
+from ..detector.arrays import Index
 from ..errors import ConfigError
 from ..estimates.learned.errors import standard_errors
 from ..estimates.learned.inference import takes_batches
 from ..estimates.stages import estimate
 from ..notes import Topic
-from ..objectives import Distance
-from ..projection import Problem, solve
-from .loop import naming_plane, run
-from .result import Result, gathered
-from .source import PlaneSource
+from .devices import network_device
+from .executor import Chunk, PlaneResult
+from .projecting import projected
+from .result import ImageOperation, Result, result_of
+from .spans import Span, batched, spans_along
+from .stack import Stack
 
-NOT_LINKED = "the planes are denoised one by one: only the presets fast, default and best link them"
+_NOT_LINKED = (
+    "the planes are denoised one by one: only the presets fast, default and best link them"
+)
 
 
 def denoise(
@@ -92,207 +94,108 @@ def denoise(
         >>> import numpy as np, poisson_alm as pa
         >>> counts = np.random.default_rng(0).poisson(5, (32, 32))
         >>> result = pa.denoise(counts)
-        >>> result.violated, bool(result.image.std() < counts.std() / 4)
-        (0, True)
+        >>> result.certified, bool(result.image.std() < counts.std() / 4)
+        (True, True)
     """
-    source = PlaneSource.of_array(counts, config, settings, links=True)
+    stack = Stack.of_array(counts, config, settings, links=True)
     path = None if checkpoint is None else Path(checkpoint)
-    task = Denoiser(
-        source.config, objective, tuple(callbacks), path, home=source.layout.home, error=error
-    )
-    if source.layout.axis is not None and not task.links and source.config.stack.along != "auto":
-        source.notes.add(Topic.LINKING, NOT_LINKED)
-    return gathered(source, run(source, task), progress)
-
-
-def repair(
-    counts: Any,
-    candidate: Any,
-    config: ConfigLike = "default",
-    *,
-    weighted: bool = False,
-    progress: Progress | None = None,
-    **settings: Unpack[Settings],
-) -> Result:
-    """Change another denoiser's image as little as possible, until it agrees with the counts.
-
-    A candidate that passes every test, those on any padding too, comes back unchanged but for
-    rounding to the result's dtype. If the truth passes the tests, the result is no farther from it
-    than the candidate, in squared error.
-
-    Args:
-        counts: as for `denoise`.
-        candidate: an image in the counts' shape and units, or a callable that makes one from
-            them. An `nn.Module` gets a (B, C, H, W) tensor, with C = 1 unless the counts have
-            four axes; another callable gets a floating-point copy of the counts.
-        config: as for `denoise`. Its objective is not used.
-        weighted: divide each pixel's squared error by its noise variance. A bright source's
-            correction then stays off the sky around it.
-        progress: as for `denoise`.
-        **settings: as for `denoise`.
-
-    Returns:
-        The repaired image, with the verdict of the tests.
-
-    Examples:
-        >>> import numpy as np, poisson_alm as pa
-        >>> counts, smooth = np.full((16, 16), 5), np.full((16, 16), 5.0)
-        >>> counts[8, 8] = 100  # a star that the candidate has lost
-        >>> bool(pa.repair(counts, smooth, gain=1).image[8, 8] > 50)
-        True
-    """
-    source = PlaneSource.of_array(counts, config, settings)
-    if callable(candidate):
-        candidate = source.layout.restored(_proposed(candidate, source.array))
-    task = Denoiser(source.config, repairs=True, weighted=weighted)
-    return gathered(source, run(source, task, source.alongside(candidate)), progress)
+    operation = Denoise(stack.config, error, path, stack.layout.device, objective, tuple(callbacks))
+    return result_of(operation.with_linking_note(stack), operation, progress)
 
 
 @dataclass(frozen=True)
-class Denoiser:
-    """The loop's task for `denoise` and `repair`.
+class Denoise(ImageOperation):
+    """The arguments are those of `denoise`. `device` is that of the stack's layout."""
 
-    Attributes:
-        home: that of the source's layout.
-        apart: whether the planes of one call are a batch, and no neighbours.
-    """
-
-    config: Config
+    error: bool = False
+    checkpoint: Path | None = None
+    device: torch.device | None = None
     objective: TensorMap | None = None
     callbacks: tuple[Callback, ...] = ()
-    checkpoint: Path | None = None
-    repairs: bool = False
-    weighted: bool = False
-    home: torch.device | None = None
-    error: bool = False
-    apart: bool = False
 
     def __post_init__(self) -> None:
         if self.error and not self.links:
             raise ConfigError("the error map is for the presets fast, default and best")
 
     @property
-    def estimates(self) -> bool:
-        return self.config.objective.is_estimate and self.objective is None and not self.repairs
+    def pictures(self) -> tuple[str, ...]:
+        return ("image", "error") if self.error else ("image",)
+
+    @property
+    def optimises(self) -> bool:
+        return not self.config.objective.is_estimate or self.objective is not None
 
     @property
     def links(self) -> bool:
-        return self.estimates and self.config.objective.kind == "learned"
+        return not self.optimises and self.config.objective.kind == "learned"
 
-    def batched(self, device: torch.device) -> "Denoiser | None":
-        gains = self.links and takes_batches(network_device(self.config) or self.home or device)
-        return replace(self, apart=True) if gains else None
+    def linking(self, stack: Stack) -> tuple[int | None, bool]:
+        return stack.layout.axis, self.links and stack.layout.axis is not None
 
-    def __call__(
-        self, readings: list[Reading], wanted: range, candidates: list[Any]
-    ) -> list[Result]:
+    def with_linking_note(self, stack: Stack) -> Stack:
+        asked = stack.layout.axis is not None and stack.config.stack.along != "auto"
+        return stack.with_notes(Topic.LINKING, _NOT_LINKED) if asked and not self.links else stack
+
+    def spans(self, stack: Stack, only: Container[Index] | None = None) -> list[Span]:
+        axis, linked = self.linking(stack)
+        spans = spans_along(stack, axis if linked else None, only)
+        own = stack.array.device if isinstance(stack.array, Tensor) else torch.device("cpu")
+        if self.links and not linked and takes_batches(self._device or own):
+            return list(batched(stack, spans))
+        return spans
+
+    @property
+    def _device(self) -> torch.device | None:
+        return network_device(self.config, self.device)
+
+    def __call__(self, chunk: Chunk) -> list[PlaneResult]:
         """Photons -> estimate -> projection onto the tests -> result."""
-        parts = steps(("estimate", "projection"), (9 * self.estimates, 1))
+        parts = steps(("estimate", "projection"), (0 if self.optimises else 9, 1))
         next(parts)
-        estimates = self._estimated(readings, wanted)
+        estimates = self._estimated(chunk)
         next(parts)
-        linked = len(readings) > 1 and not self.apart
+        linked = chunk.linked and len(chunk.readings) > 1
         results = [
-            self._projected(readings[place], estimates.pop(0), candidates[place], linked)
-            for place in steps(wanted)
-        ]
-        if not self.error:
-            return results
-        if linked:
-            return _with_errors(readings, wanted, results)
-        return [_with_errors([readings[at]], range(1), [results[at]])[0] for at in wanted]
-
-    def _estimated(self, readings: list[Reading], wanted: range) -> list[Any]:
-        if not self.estimates:
-            return [None] * len(wanted)
-        observations = [reading.observation for reading in readings]
-        device = network_device(self.config) or self.home
-        with lending_threads():
-            return estimate(observations, wanted, self.config.objective, device, self.apart)
-
-    def _projected(
-        self, reading: Reading, proposed: Tensor | None, candidate: Array | None, linked: bool
-    ) -> Result[Tensor]:
-        objective, path = self.objective, self.checkpoint
-        with naming_plane(reading.index):
-            if candidate is not None:
-                with lending_threads():
-                    objective = Distance(candidate_image(reading, candidate))
-            problem = Problem(
-                reading.tested,
+            projected(
+                reading,
                 self.config,
-                storage=reading.storage,
-                objective=objective,
-                weighted=self.weighted,
-                estimate=proposed,
+                objective=self.objective,
+                estimate=estimates.pop(0),
                 linked=linked,
-                inferred=reading.is_inferred or self.config.detector.gain == "auto",
                 callbacks=self.callbacks,
-                checkpoint=path and path.with_stem("-".join(map(str, (path.stem, *reading.index)))),
+                checkpoint=self._checkpoint_of(reading.index),
             )
-            outcome = solve(problem)
-        reading.notes.extend(outcome.notes)
-        status, violated = outcome.status, outcome.violated
-        if status is not Status.CONVERGED and not (status is Status.INFEASIBLE and outcome.notes):
-            gap = "" if outcome.gap is None else f" (duality gap {outcome.gap:.2g})"
-            text = f"{status}; {violated:,} regions disagree with the data{gap}"
-            reading.notes.add(Topic.STATUS, text)
-        return Result(
-            image=reading.stored(problem.unpadded(outcome.image)),
-            converged=status is Status.CONVERGED,
-            status=status,
-            objective=outcome.objective,
-            gap=outcome.gap,
-            violated=violated,
-            quantile=problem.calibration.quantile,
-            guaranteed=problem.calibration.guaranteed,
-            history=outcome.history,
-            noise_check=reading.model.check,
-            **reading.camera,
-        )
+            for reading in steps(chunk.solved)
+        ]
+        if self.error and linked:
+            _add_errors(chunk.solved, results, len(chunk.readings))
+        elif self.error:
+            for reading, result in zip(chunk.solved, results, strict=True):
+                _add_errors([reading], [result], 1)
+        return results
+
+    def _estimated(self, chunk: Chunk) -> list[Any]:
+        if self.optimises:
+            return [None] * len(chunk.wanted)
+        observations = [reading.observation for reading in chunk.readings]
+        with lending_threads():
+            return estimate(
+                observations, chunk.wanted, self.config.objective, self._device, chunk.linked
+            )
+
+    def _checkpoint_of(self, index: Index) -> Path | None:
+        path = self.checkpoint
+        return path and path.with_stem("-".join(map(str, (path.stem, *index))))
 
 
-def _with_errors(readings: list[Reading], wanted: range, results: list[Result]) -> list[Result]:
-    own, depth = readings[wanted.start : wanted.stop], len(readings)
-    pairs = list(zip(own, results, strict=True))
-    images = [reading.storage.load(result.image).nan_to_num(0.0) for reading, result in pairs]
+def _add_errors(readings: list[Reading], results: list[PlaneResult], depth: int) -> None:
+    """These planes are among `depth` that were linked."""
+    stored = [result.outputs["image"] for result in results]
+    images = [
+        r.storage.load(image).nan_to_num(0.0) for r, image in zip(readings, stored, strict=True)
+    ]
     with lending_threads():
-        errors = standard_errors([reading.observation for reading in own], images, depth)
-    return [
-        replace(
-            result,
-            error=(error * reading.storage.gain)
-            .to(result.image)
-            .masked_fill(reading.missing, math.nan),
-        )
-        for (reading, result), error in zip(pairs, errors, strict=True)
-    ]
-
-
-def network_device(config: Config) -> torch.device | None:
-    """The device that the config names, if any. "auto" is a GPU where there is one."""
-    present = [
-        kind
-        for kind in ("cuda", "xpu", "mps", "cpu")
-        if config.device and getattr(torch, kind).is_available()
-    ]
-    if config.device is None:
-        return None
-    device = torch.device(present[0] if config.device == "auto" else config.device)
-    if (
-        device.type not in present
-        or (device.index or 0) >= getattr(torch, device.type).device_count()
-    ):
-        raise ConfigError(f"device is {config.device}, and torch finds only {', '.join(present)}")
-    return device
-
-
-@torch.no_grad()
-def _proposed(estimator: Callable[[Any], Any], counts: Array) -> Array:
-    values = arrays.plane(counts).to(arrays.result_dtype(counts))
-    if not isinstance(estimator, nn.Module):
-        return arrays.numeric(estimator(arrays.like(values, counts)), "the candidate")
-    batch = values if values.ndim == 4 else values.reshape(-1, 1, *(1, *values.shape)[-2:])
-    proposed: Tensor = estimator(batch.nan_to_num(0.0).to(next(estimator.parameters(), batch)))
-    check_same_shape(batch.shape, proposed.shape)
-    return proposed.reshape(values.shape)
+        errors = standard_errors([reading.observation for reading in readings], images, depth)
+    for reading, result, error in zip(readings, results, errors, strict=True):
+        scaled = (error * reading.storage.gain).to(stored[0])
+        result.outputs["error"] = scaled.masked_fill(reading.missing, math.nan)

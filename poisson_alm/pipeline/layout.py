@@ -22,14 +22,14 @@ class Layout:
         header: of a file or an `Image`, which name their axes.
         axis: the linked one, among the planes' leading axes.
         origin: the place of the user's axis that goes in front of the planes, if it is behind.
-        home: the user's device, if it has no float64.
+        device: the user's, if it has no float64. The network still runs there.
     """
 
     shape: tuple[int, ...]
     header: Header | None = None
     axis: int | None = None
     origin: int | None = None
-    home: torch.device | None = None
+    device: torch.device | None = None
 
     @classmethod
     def of(cls, values: Any, along: str | int, links: bool) -> "Layout":
@@ -37,7 +37,7 @@ class Layout:
         named = header_of(values) if isinstance(values, Image) else values
         shape, header = tuple(named.shape), named if isinstance(named, Header) else None
         away = isinstance(values, Tensor) and not has_float64(values.device)
-        home, letters = values.device if away else None, header.axes if header else ""
+        device, letters = values.device if away else None, header.axes if header else ""
         if header and len(letters) != len(shape):
             raise ConfigError(f"the image's axes are {letters}, and its shape is {shape}")
         lacking = isinstance(along, str) and len(along) == 1 and along not in letters
@@ -48,13 +48,13 @@ class Layout:
             origin = len(shape) - 1 if header.interleaved else None
             return cls(shape, header, _named_axis(along, header), origin)
         if along in ("auto", "none"):
-            return cls(shape, home=home)
+            return cls(shape, device=device)
         if isinstance(along, str):
             raise ConfigError(
                 f"stack.along is {along}, but arrays have no axis names: give an index, such as 0"
             )
         axis, last = _indexed(along, len(shape)), len(shape) - 3
-        return cls(shape, None, min(axis, last), axis if axis > last else None, home)
+        return cls(shape, None, min(axis, last), axis if axis > last else None, device)
 
     @property
     def planes_shape(self) -> tuple[int, ...]:
@@ -80,19 +80,19 @@ class Layout:
         return self.header is not None and self.header.is_alpha(index)
 
     def planar(self, array: Any) -> Any:
-        array = array.cpu() if self.home and isinstance(array, Tensor) else array
+        array = array.cpu() if self.device and isinstance(array, Tensor) else array
         return array if self.origin is None else _moved(array, self.origin, -3)
 
     def restored(self, array: Any) -> Any:
         array = array if self.origin is None else _moved(array, -3, self.origin)
-        return array.to(self.home) if self.home and isinstance(array, Tensor) else array
+        return array.to(self.device) if self.device and isinstance(array, Tensor) else array
 
     def planar_map(self, map_: Any) -> Any:
         """A map is one plane, or broadcasts to the user's shape, or else to the planes'."""
         sizes = zip(map_.shape[::-1], self.shape[::-1], strict=False)
         if tuple(map_.shape) != self.planes_shape[-2:] and all(n in (1, full) for n, full in sizes):
             return self.planar(map_[(None,) * (len(self.shape) - map_.ndim)])
-        return map_.cpu() if self.home and isinstance(map_, Tensor) else map_
+        return map_.cpu() if self.device and isinstance(map_, Tensor) else map_
 
 
 def _indexed(index: int, ndim: int) -> int:

@@ -13,11 +13,14 @@ from ..detector import Detector, arrays
 from ..detector.maps import Maps
 from ..errors import InputError, install_line
 from ..io import Image
-from .denoising import NOT_LINKED, Denoiser
+from ..io.source import lanes
+from .denoising import Denoise
+from .executor import execute
 from .layout import Layout
-from .loop import Span, run, spans
-from .result import warn
-from .source import PlaneSource
+from .result import ImageOperation, warn
+from .sinks import Arrays
+from .spans import Span, cuts
+from .stack import Stack
 
 
 def denoise_lazy(counts: Any, config: ConfigLike = "default", **settings: Unpack[Settings]) -> Any:
@@ -40,8 +43,9 @@ def denoise_lazy(counts: Any, config: ConfigLike = "default", **settings: Unpack
         >>> pa.denoise_lazy(frames)[4].compute().shape
         (32, 32)
     """
-    source = _lazy_source(counts, config, settings)
-    return _lazily(source, Denoiser(source.config))
+    stack = _lazy_stack(counts, config, settings)
+    operation = Denoise(stack.config)
+    return _lazily(operation.with_linking_note(stack), operation)
 
 
 def deconvolve_lazy(
@@ -64,13 +68,13 @@ def deconvolve_lazy(
         >>> pa.deconvolve_lazy(frames, 2.5)[4].compute().shape
         (32, 32)
     """
-    from .deconvolving import Deconvolver
+    from .deconvolving import Deconvolve
 
-    source = _lazy_source(counts, config, settings).with_psf(psf)
-    return _lazily(source, Deconvolver(source.config))
+    stack = _lazy_stack(counts, config, settings).with_psf(psf)
+    return _lazily(stack, Deconvolve(stack.config))
 
 
-def _lazy_source(counts: Any, config: ConfigLike, settings: Mapping[str, Any]) -> PlaneSource:
+def _lazy_stack(counts: Any, config: ConfigLike, settings: Mapping[str, Any]) -> Stack:
     """An `Image` of a Dask array keeps its axes."""
     try:
         import dask.array as da
@@ -81,64 +85,63 @@ def _lazy_source(counts: Any, config: ConfigLike, settings: Mapping[str, Any]) -
     if values.ndim < 2:
         raise InputError(f"counts must have shape (..., H, W), not {values.shape}")
     counts = replace(counts, data=values) if isinstance(counts, Image) else values
-    return PlaneSource.of_array(counts, config, settings, links=True, lazy=True)
+    return Stack.of_array(counts, config, settings, links=True, lazy=True)
 
 
-def _lazily(source: PlaneSource, task: Any) -> Any:
+def _lazily(stack: Stack, operation: ImageOperation) -> Any:
     import dask
     import dask.array as da
 
-    warn(source.notes, 3)
-    layout = source.layout
-    planes = source.array.rechunk({-2: -1, -1: -1})
-    maps = Maps.load(planes.shape, source.config, source.maps, layout.planar_map).arrays
+    warn(stack.notes, 3)
+    layout = stack.layout
+    planes = stack.array.rechunk({-2: -1, -1: -1})
+    maps = Maps.load(planes.shape, stack.config, stack.maps, layout.planar_map).arrays
     names = [name for name, values in maps.items() if hasattr(values, "dask")]
     parts = [
         planes,
         *(da.broadcast_to(maps[n], planes.shape).rechunk(planes.chunks) for n in names),
     ]
     # Inside a partial the arrays stay lazy, so that only the sampled planes are computed.
-    detector = dask.delayed(partial(_shared_detector, source, names), pure=False)()
-    meta = torch.empty((0,) * planes.ndim, dtype=source.dtype).numpy()
-    blocks = partial(da.map_blocks, partial(_denoised, task, names), detector=detector, meta=meta)
-    if (axis := layout.axis) is None or not task.links:
-        warn([NOT_LINKED] * (axis is not None and source.config.stack.along != "auto"), 3)
+    detector = dask.delayed(partial(_shared_detector, stack, names), pure=False)()
+    meta = torch.empty((0,) * planes.ndim, dtype=stack.dtype).numpy()
+    blocks = partial(da.map_blocks, partial(_block, operation, names), detector=detector, meta=meta)
+    axis, linked = operation.linking(stack)
+    if axis is None or not linked:
         return layout.restored(blocks(*parts))
     pieces = []
-    for span in spans(planes.shape[axis], planes.shape[-2:], source.psf_planes):
-        cut = (*[slice(None)] * axis, slice(span.seen.start, span.seen.stop))
-        chunks = (*planes.chunks[:axis], (len(span.wanted),), *planes.chunks[axis + 1 :])
-        seen = [part[cut].rechunk({axis: -1}) for part in parts]
-        pieces.append(blocks(*seen, chunks=chunks, axis=axis, span=span))
+    for seen, wanted in cuts(stack, planes.shape[axis]):
+        cut = (*[slice(None)] * axis, slice(seen.start, seen.stop))
+        chunks = (*planes.chunks[:axis], (len(wanted),), *planes.chunks[axis + 1 :])
+        own = [part[cut].rechunk({axis: -1}) for part in parts]
+        pieces.append(blocks(*own, chunks=chunks, axis=axis, start=seen.start, wanted=wanted))
     return layout.restored(da.concatenate(pieces, axis))
 
 
-def _shared_detector(source: PlaneSource, names: list[str]) -> Detector:
+def _shared_detector(stack: Stack, names: list[str]) -> Detector:
     """One noise model for all blocks, each of which brings its own part of the named maps."""
-    maps = source.detector.maps
+    maps = stack.detector.maps
     rest = {name: values for name, values in maps.arrays.items() if name not in names}
-    return replace(source.detector, maps=replace(maps, arrays=rest))
+    return replace(stack.detector, maps=replace(maps, arrays=rest))
 
 
-def _denoised(
-    task: Any,
+def _block(
+    operation: ImageOperation,
     names: list[str],
     counts: np.ndarray,
     *maps: np.ndarray,
     detector: Detector,
     axis: int | None = None,
-    span: Span | None = None,
+    start: int = 0,
+    wanted: range = range(1),
     block_info: Any = None,
 ) -> np.ndarray:
-    """A linked block holds the planes that its span sees, and returns those that it wants."""
-    starts = (start for start, _ in block_info[0]["array-location"][:-2])
-    origin = tuple(span.seen.start if span and at == axis else n for at, n in enumerate(starts))
-    layout, image = Layout(counts.shape, axis=axis), arrays.blank_like(counts)
-    source = PlaneSource(task.config, layout, counts.__getitem__, image.dtype)
-    source.detector = detector.piece(origin, counts.shape, **dict(zip(names, maps, strict=True)))
-    cuts = span and [Span(range(len(span.seen)), span.wanted)]
-    for index, _, result in run(source, task, cuts=cuts):
-        assert result
-        image[index] = result.image
-    warn(source.notes)
-    return image.numpy().take(span.wanted, axis) if span else image.numpy()
+    """A linked block holds the planes from `start` along `axis`, and returns the `wanted` ones."""
+    corner = (first for first, _ in block_info[0]["array-location"][:-2])
+    origin = tuple(start if at == axis else first for at, first in enumerate(corner))
+    piece = detector.piece(origin, counts.shape, **dict(zip(names, maps, strict=True)))
+    layout, dtype = Layout(counts.shape, axis=axis), arrays.result_dtype(counts)
+    stack = Stack(operation.config, layout, counts.__getitem__, dtype, array=counts, surveyed=piece)
+    sink, spans = Arrays(stack), [Span(lane, wanted) for lane in lanes(layout.leading, axis)]
+    warn(execute(stack, operation, sink, spans=spans).notes)
+    image = sink.whole()["image"]
+    return image if axis is None else image.take(wanted, axis)

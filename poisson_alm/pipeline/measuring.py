@@ -1,30 +1,23 @@
 """`measure`: which things do the photons prove, and how bright are they?"""
 
-from collections.abc import Callable
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, Unpack
 
 from .._kernels import lending_threads
 from .._progress import Progress, tracking
 from ..config import Config, ConfigLike, Settings
-from ..detector import Reading, arrays
-from ..detector.arrays import Array, Index
-from ..errors import InputError
+from ..detector import NoiseCheck, arrays
+from ..detector.arrays import Index
+from ..errors import InputError, naming
 from ..measuring.features import plane_features
-from ..measuring.labels import LabelPlane
 from ..measuring.objects import ObjectNumbers
 from ..measuring.rows import Measurement, Row
 from ..notes import Topic
-from .loop import naming_plane, run
+from .executor import Chunk, Operation, PlaneReport, PlaneResult, Report, execute, report_of
 from .result import warn
-from .source import PlaneSource
-
-NO_LABELS = "the labels are 0 everywhere, so there is nothing to measure"
-_NO_CONFIDENCE = (
-    "the noise model is estimated or in doubt, so the rows are approximate and no confidence is "
-    "stated. For exact ones, set detector.gain, detector.offset and detector.read_noise"
-)
+from .spans import Span, spans_along
+from .stack import Stack
 
 
 def measure(
@@ -69,69 +62,75 @@ def measure(
         >>> [(round(row.y), round(row.x)) for row in pa.measure(counts).rows]
         [(10, 20)]
     """
-    source = PlaneSource.of_array(counts, config, settings)
+    stack = Stack.of_array(counts, config, settings)
     if labels is not None:
-        labels = source.layout.planar_map(arrays.numeric(labels, "labels"))
-    planes = label_planes(labels, source.layout.planes_shape)
-    with tracking(progress, len(source)):
-        found = run(source, Measurer(source.config, len(source), simultaneous, max_size), planes)
-        numbered = object_numbers(source)
-        rows = [row for _, _, some in found for row in numbered(some or [])]
-    if labels is not None and not rows:
-        source.notes.add(Topic.LABELS, NO_LABELS)
-    alpha, at_once = source.config.constraints.alpha, simultaneous or labels is None
-    confident = all(model.is_trusted for model in source.models)
-    return Measurement(rows, alpha, at_once, warn(source.notes), source.noise_check, confident)
+        stack = stack.with_labels(stack.layout.planar_map(arrays.numeric(labels, "labels")))
+    operation = Measure(stack.config, len(stack), labels is not None, simultaneous, max_size)
+    sink: dict[Any, Any] = {}
+    with tracking(progress, len(stack)):
+        report = execute(stack, operation, sink)
+    rows = [row for _, found in numbered_rows(stack, report, sink) for row in found]
+    verdict, alpha = report.verdict, stack.config.constraints.alpha
+    check = NoiseCheck(verdict.noise_check)
+    notes = warn(report.notes)
+    return Measurement(rows, alpha, verdict.simultaneous, notes, check, verdict.confident)
 
 
 @dataclass(frozen=True)
-class Measurer:
-    """The loop's task for `measure`. So many `planes` share alpha."""
+class Measure(Operation):
+    """So many `planes` share alpha. A plane's figures are its numbers of rows and of spots."""
 
     config: Config
     planes: int
+    labelled: bool = False
     simultaneous: bool = False
     max_size: float | None = None
-    links = False
 
     def __post_init__(self) -> None:
         if self.max_size is not None and not self.max_size >= 1:
             raise InputError(f"the largest size must be 1 pixel or more, not {self.max_size}")
 
-    def __call__(self, readings: list[Reading], wanted: range, given: list[Any]) -> list[list[Row]]:
-        [reading], [labels] = readings, given
-        if not reading.model.is_trusted:
-            reading.notes.add(Topic.CONFIDENCE, _NO_CONFIDENCE, "")
-        with lending_threads(), naming_plane(reading.index):
-            if labels is None:
-                return [
-                    plane_features(
-                        reading.observation, self.config, reading.index, self.planes, self.max_size
-                    )
-                ]
-            shares = self.planes * max(len(labels), 1) if self.simultaneous else 1
-            alpha = self.config.constraints.alpha / shares
-            rows = labels.rows(reading.observation, reading.index, alpha)
-        if partial := [row.label for row in rows if row.pixels < round(row.size**2)]:
+    def spans(self, stack: Stack, only: Container[Index] | None = None) -> list[Span]:
+        return spans_along(stack, None, only)
+
+    def __call__(self, chunk: Chunk) -> list[PlaneResult]:
+        [reading], [labels] = chunk.readings, chunk.paired
+        seen, index = reading.observation, reading.index
+        with lending_threads(), naming(reading.name):
+            if self.labelled:
+                shares = self.planes * max(len(labels), 1) if self.simultaneous else 1
+                rows = labels.rows(seen, index, self.config.constraints.alpha / shares)
+            else:
+                rows = plane_features(seen, self.config, index, self.planes, self.max_size)
+        partial = [row.label for row in rows if row.pixels < round(row.size**2)]
+        if self.labelled and partial:
             text = f"label {partial[0]} has missing pixels: a flux is that of the rest"
             reading.notes.add(Topic.LABELS, text)
-        return [rows]
+        return [PlaneResult({"rows": rows}, (len(rows), sum(row.kind == "spot" for row in rows)))]
+
+    def finish(self, stack: Stack, planes: dict[Index, PlaneReport]) -> Report:
+        rows = sum(plane.figures[0] for plane in planes.values())
+        spots = sum(plane.figures[1] for plane in planes.values())
+        report = report_of(
+            stack,
+            planes,
+            "measured",
+            rows=rows,
+            spots=None if self.labelled else spots,
+            confidence=1 - self.config.constraints.alpha,
+            simultaneous=self.simultaneous or not self.labelled,
+        )
+        if self.labelled and not rows:
+            text = "the labels are 0 everywhere, so there is nothing to measure"
+            report.notes.add(Topic.LABELS, text)
+        return report
 
 
-def object_numbers(source: PlaneSource) -> ObjectNumbers:
-    """Along a file's Z, or the axis that the user names."""
-    layout, named = source.layout, source.config.stack.along != "auto"
+def numbered_rows(stack: Stack, report: Report, sink: Any) -> Iterator[tuple[Index, list[Row]]]:
+    """Each plane's rows, with the objects that they form along Z or the axis `along`."""
+    layout, named = stack.layout, stack.config.stack.along != "auto"
     letters = layout.header.plane_axes if layout.header else ""
-    return ObjectNumbers(layout.axis if named else letters.index("Z") if "Z" in letters else None)
-
-
-def label_planes(labels: Array | None, shape: tuple[int, ...]) -> Callable[[Index], Any]:
-    """From a plane's index to its `LabelPlane`. The labels must broadcast to the planes' shape."""
-    if labels is None:
-        return lambda index: None
-    own = (1,) * (len(shape) - labels.ndim) + tuple(labels.shape)
-    fits = len(own) == len(shape) and own[-2:] == shape[-2:]
-    if not fits or any(length not in (1, full) for length, full in zip(own, shape, strict=True)):
-        raise InputError(f"the labels have shape {tuple(labels.shape)}, and the counts {shape}")
-    plane = lru_cache(maxsize=1)(lambda index: LabelPlane(labels.reshape(own)[index]))
-    return lambda index: plane(tuple(i % length for i, length in zip(index, own, strict=False)))
+    numbered = ObjectNumbers(
+        layout.axis if named else letters.index("Z") if "Z" in letters else None
+    )
+    return ((index, numbered(sink["rows", index])) for index in report.figures)

@@ -1,21 +1,26 @@
-"""What `denoise` and `repair` return, and how Python's callers hear of a run."""
+"""What the operations that make images share: their `Result`, and their report."""
 
 import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._progress import Progress, tracking
 from ..alm import Status
-from ..detector import NoiseCheck, arrays
+from ..config import Config
+from ..detector import NoiseCheck, Reading
+from ..detector.arrays import Index
 from ..errors import PoissonWarning
-from ..notes import for_python
-from .source import PlaneSource
+from ..projection.problem import CalibratedTests
+from ..settings import for_python
+from ..verdict import Verdict
+from .executor import Operation, PlaneReport, PlaneResult, Report, execute, report_of
+from .sinks import Arrays
+from .stack import Stack
 
 Pixels = TypeVar("Pixels", np.ndarray, Tensor)
 # A figure is a plain value for one plane, and a NumPy array of such values for a stack. Naming
@@ -23,7 +28,7 @@ Pixels = TypeVar("Pixels", np.ndarray, Tensor)
 PerPlane: TypeAlias = Any
 # The values that a `Result` has for each plane, as they are for a plane of transparency.
 _PER_PLANE = {
-    **dict.fromkeys(("converged", "guaranteed"), True),
+    **dict.fromkeys(("converged", "guaranteed", "certified"), True),
     **dict.fromkeys(("objective", "gap", "quantile", "gain", "offset", "read_noise"), math.nan),
     **{"status": Status.CONVERGED, "history": (), "violated": 0},
 }
@@ -38,6 +43,8 @@ class Result(Generic[Pixels]):
 
     Attributes:
         image: in the input's shape and units; NaN at missing pixels.
+        certified: whether it converged, no region disagrees, and its noise check did not fail.
+            This is the figure for a program to read.
         converged: whether it passes every test, and the solver reached its tolerance.
         status: why the solver stopped; `str(status)` says what to try.
         objective: what the solver minimised, for the padded image in photons.
@@ -52,15 +59,15 @@ class Result(Generic[Pixels]):
         history: one dict for each outer iteration of the solver.
         notes: the text of each warning.
         noise_check: whether the data agree with that noise model: "passed", "failed" or "unknown".
-            A stack has one, the worst of its planes'. If it failed, the certificate means nothing.
+            A stack has one, the worst of its planes'.
         error: each pixel's standard error in the image's units, if `denoise` was asked for it.
         psf: the kernel that `deconvolve` used, or one for each channel.
 
     Examples:
         >>> import numpy as np, poisson_alm as pa
         >>> result = pa.denoise(np.random.default_rng(0).poisson(5, (2, 32, 32)))
-        >>> result.image.shape, result.violated.tolist()
-        ((2, 32, 32), [0, 0])
+        >>> result.image.shape, result.certified.tolist()
+        ((2, 32, 32), [True, True])
     """
 
     image: Pixels = field(repr=False)
@@ -79,29 +86,87 @@ class Result(Generic[Pixels]):
     noise_check: NoiseCheck = NoiseCheck.UNKNOWN
     error: Any = field(default=None, repr=False)
     psf: np.ndarray | None = field(default=None, repr=False)
+    certified: bool | PerPlane = None
+
+    def __post_init__(self) -> None:
+        if self.certified is None:
+            planes: Any = np.broadcast(np.asarray(self.status, object), self.violated)
+            flags = [Verdict(status, count, self.noise_check).certified for status, count in planes]
+            shaped = np.reshape(flags, planes.shape) if planes.shape else flags[0]
+            object.__setattr__(self, "certified", shaped)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before release 0.4 lacks `certified`."""
+        self.__dict__.update(state)
+        self.__post_init__()
 
 
-def gathered(source: PlaneSource, planes: Iterable[Any], progress: Progress | None) -> Result:
-    image, results, error = arrays.blank_like(source.array), dict[Any, Result](), None
-    with tracking(progress, len(source)):
-        for index, values, result in planes:
-            image[index] = result.image if result else arrays.plane(values)
-            if result and result.error is not None:
-                error = torch.zeros_like(image) if error is None else error
-                error[index] = result.error
-            results |= {index: replace(result, image=None, error=None)} if result else {}
+@dataclass(frozen=True)
+class ImageOperation(Operation):
+    """Each plane's figures are a `Result` without its pixels."""
+
+    config: Config
+
+    @property
+    def pictures(self) -> tuple[str, ...]:
+        return ("image",)
+
+    @property
+    def optimises(self) -> bool:
+        """Whether the preset seeks an optimum, so that the distance from it matters."""
+        return False
+
+    def linking(self, stack: Stack) -> tuple[int | None, bool]:
+        """The axis that the verdict names, and whether its planes help each other."""
+        return None, False
+
+    def finish(self, stack: Stack, planes: dict[Index, PlaneReport]) -> Report:
+        results: list[Result] = [plane.figures for plane in planes.values()]
+        status = next((r.status for r in results if not r.converged), Status.CONVERGED)
+        gaps = [result.gap for result in results if result.gap is not None]
+        (axis, linked), header = self.linking(stack), stack.layout.header
+        return report_of(
+            stack,
+            planes,
+            status.value,
+            violated=sum(result.violated for result in results),
+            guaranteed=all(result.guaranteed for result in results),
+            optimality_gap=max(gaps) if self.optimises and len(gaps) == len(results) else None,
+            along=header.plane_axes[axis] if header and axis is not None else None,
+            linked=linked,
+        )
+
+
+def plane_result(
+    reading: Reading, image: Tensor, tests: CalibratedTests, status: Status, **figures: Any
+) -> PlaneResult:
+    """`image` is in photons. `figures` are the solver's fields of a `Result`."""
+    result: Result = Result(
+        image=None,
+        converged=status is Status.CONVERGED,
+        status=status,
+        quantile=tests.quantile,
+        guaranteed=tests.guaranteed,
+        noise_check=reading.model.check,
+        **reading.camera,
+        **figures,
+    )
+    return PlaneResult({"image": reading.stored(image)}, result)
+
+
+def result_of(stack: Stack, operation: ImageOperation, progress: Progress | None) -> Result:
+    """Run an operation on a user's array."""
+    sink = Arrays(stack)
+    with tracking(progress, len(stack)):
+        verdict, notes, results = execute(stack, operation, sink)
     columns = {
         name: per_plane(
-            {at: getattr(r, name) for at, r in results.items()}, source.layout.leading, blank
+            {at: getattr(r, name) for at, r in results.items()}, stack.layout.leading, blank
         )
         for name, blank in _PER_PLANE.items()
     }
-    pixels: Any = {
-        name: arrays.like(source.layout.restored(values).contiguous(), source.array)
-        for name, values in (("image", image), ("error", error))
-        if values is not None
-    }
-    return Result(notes=warn(source.notes, 3), noise_check=source.noise_check, **pixels, **columns)
+    check = NoiseCheck(verdict.noise_check)
+    return Result(notes=warn(notes, 3), noise_check=check, **sink.whole(), **columns)
 
 
 def per_plane(values: Mapping[tuple[int, ...], Any], leading: Sequence[int], blank: Any) -> Any:

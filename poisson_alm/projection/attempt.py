@@ -21,12 +21,6 @@ from .feasible_set import FeasibleSet
 from .migration import resumption
 from .problem import Problem
 
-_OUTDATED = Note(
-    Topic.CHECKPOINT,
-    "the checkpoint was written with an earlier estimate or noise model: the run went on from its "
-    "image, and the result and its certificate are for the present one",
-)
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Outcome:
@@ -81,9 +75,9 @@ class Attempt:
         solver: SubproblemSolver,
         settings: ALMSettings,
     ) -> ALMResult:
-        name, former = "unnamed", None
+        name, former, note = "unnamed", None, None
         if self.checkpoint:
-            name, former = resumption(self.checkpoint, self.problem, self.solver.kind)
+            name, former, note = resumption(self.checkpoint, self.problem, self.solver.kind)
         trainer = ALMTrainer(
             loss,
             start if former is None else former,
@@ -96,5 +90,6 @@ class Attempt:
         )
         if self.checkpoint and former is not None:
             trainer.save_checkpoint(self.checkpoint)
-            self.notes.append(_OUTDATED)
+        if note:
+            self.notes.append(Note(Topic.CHECKPOINT, note))
         return trainer.fit()

@@ -26,7 +26,7 @@ from .feasible_set import FeasibleSet
 _SAMPLING_ERROR = 0.05  # a given quantile this close to the calibrated one keeps the guarantee
 
 
-class Calibration(NamedTuple):
+class CalibratedTests(NamedTuple):
     """The regions, the quantile in use, and whether that still covers the truth."""
 
     regions: RegionSystem
@@ -40,7 +40,7 @@ class Calibration(NamedTuple):
         return RegionSystem(size, whole.scales, whole.shape), thresholds
 
 
-def calibrate(size: Sequence[int], config: ConstraintsConfig) -> Calibration:
+def calibrated_tests(size: Sequence[int], config: ConstraintsConfig) -> CalibratedTests:
     try:
         regions = RegionSystem(size, config.sides, config.shape)
     except ValueError as error:
@@ -52,7 +52,7 @@ def calibrate(size: Sequence[int], config: ConstraintsConfig) -> Calibration:
     except ValueError as error:
         raise InputError(f"constraints.detail or constraints.quantile: {error}") from None
     guaranteed = config.detail == 0 and quantile >= calibrated - _SAMPLING_ERROR
-    return Calibration(regions, quantile, guaranteed)
+    return CalibratedTests(regions, quantile, guaranteed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +81,9 @@ class Problem:
     checkpoint: Path | None = None
 
     @cached_property
-    def calibration(self) -> Calibration:
+    def calibration(self) -> CalibratedTests:
         size = [length + 2 * self.config.padding for length in self.observation.counts.shape]
-        return calibrate(size, self.config.constraints)
+        return calibrated_tests(size, self.config.constraints)
 
     @property
     def projects_estimate(self) -> bool:

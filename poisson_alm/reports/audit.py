@@ -8,7 +8,7 @@ from matplotlib.patches import Ellipse, Rectangle
 
 from ..multiscale.findings import Region
 from . import figures
-from .display import GreyScale, grey_scale, plane_name
+from .display import GreyScale, grey_scale
 from .view import View
 
 _COLOURS = {"too bright": "#ff5533", "too dim": "#33bbff"}
@@ -24,7 +24,7 @@ def draw_audit(
 ) -> None:
     """`regions` come with their numbers in the table; `rounded` draws them as ellipses."""
     header = view.header
-    title = " — ".join(filter(None, (verdict, plane_name(header, view.index))))
+    title = " — ".join(filter(None, (verdict, header.plane_name(view.index))))
     figure, [row] = figures.row_of(3, view.counts.shape, title)
     figures.show(row[0], view.counts, "counts", grey_scale(view.counts), header)
     figures.show(row[1], view.result, "candidate", view.scales[1], header, unit=view.unit)

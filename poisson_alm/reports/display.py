@@ -1,14 +1,14 @@
 """What every picture shares: a grey scale, a scale bar, a plane's name, and its choice."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..detector.arrays import Index
 from ..io import Header
-from ..io.source import AXIS_NAMES, lanes
+from ..io.source import lanes
 
 _PROBES = 24  # planes of a channel that are looked at
 _UNITS = {
@@ -73,24 +73,6 @@ def scale_bar(header: Header | None, width: int) -> tuple[float, str]:
     return length / size, f"{length:g} {unit}"
 
 
-def channel_axes(header: Header) -> list[int]:
-    return [axis for axis, letter in enumerate(header.plane_axes) if letter in "CS"]
-
-
-def plane_name(header: Header, index: Index, axes: Sequence[int] | None = None) -> str:
-    """Such as "depth 12 of 0-39, channel GFP". Planes count from 0, as in the tables."""
-    names, parts = header.metadata.get("channels", ()), []
-    for axis, (letter, at) in enumerate(zip(header.plane_axes, index, strict=True)):
-        length = header.planes_shape[axis]
-        if length > 1 and (axes is None or axis in axes):
-            word = (
-                AXIS_NAMES[letter].partition(",")[0].partition(" ")[0].replace("unnamed", "plane")
-            )
-            named = letter == "C" and at < len(names) and names[at]
-            parts.append(f"{word} {named or at}" + f" of 0-{length - 1}" * (letter not in "CS"))
-    return ", ".join(parts)
-
-
 def contrast(plane: Any) -> float:
     """The variance between blocks of 4 x 4 pixels, less what white noise adds to it."""
     plane = np.atleast_2d(np.asarray(plane, np.float32))
@@ -112,7 +94,7 @@ def planes_with_signal(
     channels: dict[Index, list[Index]] = {}
     for [index] in lanes(header.planes_shape[:-2], None):
         if not header.is_alpha(index):
-            channels.setdefault(tuple(index[a] for a in channel_axes(header)), []).append(index)
+            channels.setdefault(tuple(index[a] for a in header.channel_axes), []).append(index)
     found = []
     for planes in channels.values():
         places = np.unique(np.linspace(0, len(planes) - 1, _PROBES).round().astype(int))

@@ -12,19 +12,20 @@ from matplotlib.font_manager import FontProperties
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from .._atomic import atomic_path
+from .._seal import BLANK
 from ..io import Header
-from . import FIGURE_MARK
 from .display import GreyScale, scale_bar
 
 PANEL = 4.2  # inches
 MISSING = "#30303f"
+_PROGRAM = f"poisson_alm figure, by Matplotlib {BLANK}"
 
 
 def save(figure: Figure, path: Path, dpi: int = 100) -> None:
     kind = path.suffix[1:].lower() or "png"
-    marked: Any = {"metadata": {"Software" if kind == "png" else "Creator": FIGURE_MARK}}
-    marked = {"pil_kwargs": {"comment": FIGURE_MARK}} if kind == "jpg" else marked
-    with atomic_path(path) as partial:
+    marked: Any = {"metadata": {"Software" if kind == "png" else "Creator": _PROGRAM}}
+    marked = {"pil_kwargs": {"comment": _PROGRAM}} if kind == "jpg" else marked
+    with atomic_path(path, sealed=True) as partial:
         figure.savefig(partial, format=kind, dpi=dpi, **marked)
 
 
@@ -37,7 +38,8 @@ def row_of(
     heights = [tall, below][: 1 + bool(below)]
     grid = figure.subplots(len(heights), count, squeeze=False, height_ratios=heights)
     if title:
-        figure.suptitle(title, parse_math=False)
+        # A file's name may hold bytes that are no UTF-8.
+        figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
     return figure, grid
 
 

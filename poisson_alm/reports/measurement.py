@@ -11,7 +11,7 @@ from ..detector.arrays import Index
 from ..io import Header
 from ..measuring.labels import LabelPlane
 from ..measuring.rows import Row
-from .display import grey_scale, plane_name
+from .display import grey_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,6 @@ class MeasurementFigure:
         self,
         image: int,
         index: Index,
-        values: np.ndarray,
         labels: LabelPlane | None,
         rows: Sequence[Row],
     ) -> None:
@@ -39,22 +38,24 @@ class MeasurementFigure:
         strongest = (bool(spots), best)
         if not self.planes or strongest > self.strongest:
             self.strongest, self.image, self.index = strongest, image, index
-            self.shown = values, labels, rows
+            self.shown = labels, rows
         for row in rows if labels else ():
             if row.label in self.traces or len(self.traces) < _MOST_TRACES:
                 self.traces[row.label].append((self.planes, row.flux, row.low, row.high))
         self.planes += 1
 
-    def draw(self, path: Path, denoised: np.ndarray, offset: float, header: Header) -> None:
-        """`denoised` is the result for the plane at `index` of `image`."""
+    def draw(
+        self, path: Path, values: np.ndarray, denoised: np.ndarray, offset: float, header: Header
+    ) -> None:
+        """`values` and `denoised` are those of the plane at `index` of `image`."""
         from . import figures  # Matplotlib is slow to import
         from .marks import outline, square
 
-        (values, labels, rows), traced = self.shown, self.planes > 1 and bool(self.traces)
+        (labels, rows), traced = self.shown, self.planes > 1 and bool(self.traces)
         spots = sum(row.kind == "spot" for row in rows)
         found = f"spots (green): {spots:,}; extended (dashed): {len(rows) - spots:,}"
         found = found if labels is None else f"labels: {len(rows):,}"
-        figure, [row] = figures.row_of(2 + traced, denoised.shape, plane_name(header, self.index))
+        figure, [row] = figures.row_of(2 + traced, denoised.shape, header.plane_name(self.index))
         figures.show(row[0], values, "counts", grey_scale(values), header)
         figures.show(row[1], denoised, f"denoised\n{found}", grey_scale(denoised, offset), header)
         if labels is None:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from ..io.source import AXIS_NAMES
 from . import figures
-from .display import GreyScale, grey_scale, plane_name
+from .display import GreyScale, grey_scale
 from .marks import ring
 from .view import View
 
@@ -24,10 +24,12 @@ class Cut(NamedTuple):
     images: np.ndarray
 
 
-def draw_preview(path: Path, name: str, view: View, cut: Cut | None) -> None:
+def draw_preview(path: Path, name: str, verdict: str, view: View, cut: Cut | None) -> None:
     header, count = view.header, 3 + (view.error is not None or view.psf is not None)
-    title = ": ".join(filter(None, (name, plane_name(header, view.index))))
-    figure, grid = figures.row_of(count, view.counts.shape, title, _CUT * bool(cut))
+    title = ": ".join(filter(None, (name, header.plane_name(view.index))))
+    figure, grid = figures.row_of(
+        count, view.counts.shape, f"{title}\n{verdict}", _CUT if cut else 0
+    )
     marked = "" if view.features is None else f"; proven features: {len(view.features):,}"
     before, after = view.scales
     figures.show(grid[0, 0], view.counts, "input", before, header)

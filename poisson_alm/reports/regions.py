@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from .._atomic import write_text
+from .._seal import BLANK
 from ..measuring.rows import Row
-from . import REGIONS_MARK
 from .positions import Sky
 
 
 def write_regions(path: Path, rows: Sequence[Row], sky: Sky | None) -> None:
-    lines = ["# Region file format: DS9 version 4.1", REGIONS_MARK, "global color=green"]
+    program = f"# Features proven by poisson-alm measure {BLANK}"
+    lines = ["# Region file format: DS9 version 4.1", program, "global color=green"]
     write_text(path, "\n".join([*lines, *_circles(rows, sky), ""]))
 
 

@@ -7,16 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from .._atomic import atomic_path
+from .._seal import BLANK
 from ..io.spreadsheets import inert
-from . import TABLE_MARK
 
 Record = dict[str, Any]
 
-_FIRST, _ALWAYS = ("file", "image"), TABLE_MARK.split(",")
+_FIRST = ("file", "image")
+_ALWAYS = ("plane", "label", "y", "x", "size", "flux", "low", "high", "significance", "pixels")
 
 
 def write_table(path: Path, parts: Sequence[Path]) -> None:
-    """Each part holds one file's rows, as a line of JSON each."""
+    """Each part holds one file's rows, as a line of JSON each.
+
+    The seal is the first cell of a last column. Without rows, it is that column's name.
+    """
 
     def records() -> Iterator[Record]:
         for part in parts:
@@ -26,12 +30,15 @@ def write_table(path: Path, parts: Sequence[Path]) -> None:
     used = dict.fromkeys(name for record in records() for name in record)
     columns = dict.fromkeys([*(name for name in _FIRST if name in used), *_ALWAYS, *used])
     with (
-        atomic_path(path) as partial,
+        atomic_path(path, sealed=True) as partial,
         partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows([_cell(record.get(name)) for name in columns] for record in records())
+        writer.writerow([*columns, "checksum" if used else BLANK])
+        for number, record in enumerate(records()):
+            writer.writerow(
+                [*(_cell(record.get(name)) for name in columns), "" if number else BLANK]
+            )
 
 
 def _cell(value: object) -> object:

@@ -83,6 +83,7 @@ class Training:
         # The loader's own generator keeps it from drawing on the caller's global one.
         loader = iter(DataLoader(self.batches, None, sampler=numbers, generator=torch.Generator()))
         saved, started = self.seconds, time.monotonic() - self.seconds
+        self._save()  # before the caller writes any model, which would else seem finished
         try:
             while self.progress < 1:
                 loss = self._descend(next(loader))

@@ -239,3 +239,11 @@ def scene(random: Generator, shape: Shape) -> np.ndarray:
     if draw is spots:
         image += log_uniform(random, 0.01, 10)
     return image / image.mean()
+
+
+def crop(random: Generator, image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A window at random, flipped along each axis and transposed in the plane at random."""
+    starts = random.integers(np.subtract(image.shape, shape) + 1)
+    window = image[tuple(slice(start, start + n) for start, n in zip(starts, shape, strict=True))]
+    window = np.flip(window, tuple(np.flatnonzero(random.random(len(shape)) < 0.5)))
+    return window.swapaxes(-1, -2) if shape[-1] == shape[-2] and random.random() < 0.5 else window

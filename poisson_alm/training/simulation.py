@@ -1,6 +1,7 @@
 """Batches of simulated photons with their truth. A batch depends on its seed and number alone."""
 
 from functools import lru_cache
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -11,8 +12,7 @@ from torch.utils.data import Dataset
 
 from ..estimates.learned.signal import Signal
 from . import scenes, volumes
-from .pictures import Pictures, crop
-from .scenes import Shape, log_uniform
+from .scenes import Shape, crop, log_uniform
 
 _SIDES = (64, 96, 64, 128, 64)
 _STACKS = ((2, 64), (3, 48), (6, 48), (8, 40), (10, 32), (12, 32), (12, 48), (16, 32), (24, 24))
@@ -93,6 +93,11 @@ def observed(random: Generator, truth: np.ndarray, level: float) -> list[np.ndar
                 * (weight > 0)
             )
     return [mean + noise, weight, variance]
+
+
+class Pictures(Protocol):
+    def crop(self, random: Generator, side: int) -> np.ndarray:
+        """A square of a clean picture, near a mean of 1."""
 
 
 class Simulation(Dataset[tuple[Signal, Tensor]]):

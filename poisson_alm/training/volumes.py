@@ -7,8 +7,7 @@ import torch
 import torch.nn.functional as F
 from numpy.random import Generator
 
-from .pictures import crop
-from .scenes import Shape, field, log_uniform, rotation
+from .scenes import Shape, crop, field, log_uniform, rotation
 
 # Gives a square image of this side, near a mean of 1.
 Planes = Callable[[int], np.ndarray]

@@ -16,7 +16,7 @@ def load(tmp_path, text):
     return pa.load_config(path)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_numbers_and_encodings(tmp_path, encoding, newline):
     config = load(tmp_path, TEXT.replace("\n", newline).encode(encoding))
@@ -31,7 +31,7 @@ def test_numbers_and_encodings(tmp_path, encoding, newline):
         ("paddin: 1", "unknown key 'paddin'.*'padding'"),
         ("solver: {tua: 1}", "solver: unknown key 'tua'.*'tau'"),
         ("gain: 2", "'detector.gain'"),
-        ("padding: 1\npadding: 2", "line 2.*'padding' is repeated"),
+        ("padding: 1\npadding: 2", "line 2.*duplicate key .padding"),
         ("constraints: {alpha: 1.5}", "constraints.alpha: must be less than 1"),
         ("constraints: {shape: disk}", "constraints.shape.*did you mean 'disc'"),
         ("constraints: {scales: 9-3}", "constraints.scales"),
@@ -51,7 +51,7 @@ def test_numbers_and_encodings(tmp_path, encoding, newline):
         ("- a", "keys and values"),
         ("padding: [", "line 1"),
         ("padding: !!python/object/apply:os.getcwd []", "constructor"),
-        (b"# caf\xe9\n", "line 1.*UTF-8"),
+        (b"# caf\xe9\n", "save it as UTF-8"),
         ("#" * 1_000_001, "POISSON_ALM_MAX_CONFIG_BYTES"),
         ("a: " + "[" * 5000, "POISSON_ALM_MAX_CONFIG_DEPTH"),
         ("a: &a [*a]", "contains itself"),

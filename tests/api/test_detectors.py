@@ -52,13 +52,12 @@ def test_a_flat_image_gives_its_gain_only_with_the_offset():
         pa.denoise(values[:10, :10], {"detector": {"gain": "auto"}})
 
 
-def test_camera_units_get_a_warning_and_real_counts_none():
+def test_neither_camera_units_nor_counts_get_a_warning():
     for peak in (0.1, 2, 50, 5000):
         for sample in samples.SAMPLES.values():
             assert pa.denoise(reference.draw(peak * sample(128)), PIXELS).notes == ()
-    with pytest.warns(pa.PoissonWarning, match=r"estimated gain (4\.[6-9]|5)") as heard:
-        pa.denoise(5 * reference.draw(40 * samples.cells(128)), PIXELS)
-    assert len(heard) == 1
+    result = pa.denoise(5 * reference.draw(40 * samples.cells(128)), PIXELS)
+    assert result.gain == pytest.approx(5, rel=0.08) and result.notes == () and result.certified
 
 
 def observed(level=1.0):

@@ -146,17 +146,36 @@ def test_cancelling_stops_the_worker_processes(tmp_path):
     assert not any("spawn_main" in " ".join(child.cmdline()) for child in living)
 
 
+def stage_case(name):
+    """Counts on which the stage has something to do, and their preset."""
+    cells, (y, x) = samples.cells(64), np.indices((64, 64))
+    movie = np.stack([8 * samples.cells(32)] * 10)
+    if name == "scene cuts":
+        movie[5:] = 10 * movie[5:, ::-1, ::-1].swapaxes(1, 2)
+    elif name == "events":
+        movie[5, 8:11, 8:11] += 30
+    truth = {
+        "patterns": 3 + 10.0 * ((x + 2 * y) % 5 == 0),
+        "spots": 0.5 + 12.0 * ((y % 16 == 8) & (x % 16 == 8)),
+        "voids": np.pad(cells, (0, 200)),
+    }.get(name, cells if name in ("binning", "augmentation") else movie)
+    if name == "dead time":
+        return np.random.default_rng(0).binomial(20, np.stack([0.2 + 0.5 * cells] * 10)), "default"
+    return reference.draw(truth), "best" if name == "augmentation" else "default"
+
+
+@pytest.mark.filterwarnings("ignore::poisson_alm.PoissonWarning")
 @pytest.mark.parametrize("name", stages.STAGES)
 def test_any_stage_can_be_switched_off_and_the_certificate_stands(name):
-    counts = reference.draw(np.stack([8 * samples.cells(32)] * 10))
+    counts, preset = stage_case(name)
+    settings = {"gain": 1, "along": 0 if counts.ndim > 2 else None}
     with stages.switched_off(name):
-        result = pa.denoise(counts, along=0)
-    assert result.converged.all() and not result.violated.any()
-    if name in ("network", "patches", "flux"):
-        assert (result.image != pa.denoise(counts, along=0).image).any()
+        result = pa.denoise(counts, preset, **settings)
+    assert np.all(result.converged) and not np.any(result.violated)
+    assert (result.image != pa.denoise(counts, preset, **settings).image).any()
 
 
-def test_results_that_earlier_releases_pickled_still_load():
+def test_pickles_find_their_classes_under_the_modules_of_earlier_releases():
     counts = reference.draw(reference.scene((8, 8)))
     for value, homes in (
         (pa.denoise(counts, SMALL), ("denoising", "solving.result")),

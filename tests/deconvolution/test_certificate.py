@@ -15,7 +15,7 @@ from poisson_alm.deconvolution import constraints
 from poisson_alm.deconvolution.projection import project
 from poisson_alm.multiscale import Observation
 from poisson_alm.multiscale.blur import Blur
-from poisson_alm.projection import calibrate
+from poisson_alm.projection import calibrated_tests
 
 SIDES, QUANTILE = (1, 2, 3, 5, 8), 0.3
 CONSTRAINTS = {"scales": SIDES, "quantile": QUANTILE}
@@ -75,7 +75,9 @@ def test_smooth_matches_cvxpy(peak):
 
 
 def projected(counts, scene, exposure=None, **options):
-    tests = calibrate(counts.shape, pa.load_config({"constraints": CONSTRAINTS}).constraints).within
+    tests = calibrated_tests(
+        counts.shape, pa.load_config({"constraints": CONSTRAINTS}).constraints
+    ).within
     planes = [Observation(torch.tensor(counts).double(), exposure)]
     return project(
         planes, torch.from_numpy(PSF)[None], torch.from_numpy(scene)[None], tests, **options

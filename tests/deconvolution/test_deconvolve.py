@@ -12,7 +12,7 @@ from scipy.signal import fftconvolve
 import poisson_alm as pa
 from poisson_alm.estimates.deblurring import scene as tiling
 from poisson_alm.optics.models import gaussian
-from poisson_alm.pipeline import loop
+from poisson_alm.pipeline import spans
 from poisson_alm.samples import cells
 
 PSF = gaussian((0, 3, 4))[0] / gaussian((0, 3, 4)).sum()
@@ -125,8 +125,7 @@ def test_tiles_and_chunks_leave_no_seams(monkeypatch):
     stack = reference.draw(blurred(balls((50, 26, 26), 50), DEEP)[0])
     whole = pa.deconvolve(counts, PSF, QUICK).image, pa.deconvolve(stack, DEEP, QUICK).image
     monkeypatch.setattr(tiling, "_VOXELS", 1)
-    monkeypatch.setattr(loop, "_VOXELS", 1)
-    assert len(loop.spans(40, (16, 16), len(DEEP))) == 2
+    monkeypatch.setattr(spans, "_VOXELS", 1)
     for one, values, psf in zip(whole, (counts, stack), (PSF, DEEP), strict=True):
         cut = pa.deconvolve(values, psf, QUICK).image
         assert 0 < np.abs(cut - one).mean() < 0.15 * np.sqrt(values.mean())

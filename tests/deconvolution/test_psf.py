@@ -7,7 +7,7 @@ from scipy import special
 
 import poisson_alm as pa
 from poisson_alm.io.units import Step
-from poisson_alm.pipeline.source import PlaneSource
+from poisson_alm.pipeline.stack import Stack
 
 
 def gaussian(shape, widths, centre=None):
@@ -19,8 +19,10 @@ def gaussian(shape, widths, centre=None):
 
 def prepared(psf, counts=None, config="default", **settings):
     counts = np.zeros((64, 64)) if counts is None else counts
-    source = PlaneSource.of_array(counts, config, settings).with_psf(psf)
-    return np.squeeze(source.psfs.kernels), " ".join([*source.psfs.told, *map(str, source.notes)])
+    source = Stack.of_array(counts, config, settings).with_psf(psf)
+    return np.squeeze(source.psfs.kernels), " ".join(
+        [*source.psfs.descriptions, *map(str, source.notes)]
+    )
 
 
 def assert_gaussian(kernel, widths, tolerance):

@@ -57,12 +57,12 @@ def test_no_command_claims_a_fit_after_a_failed_check(tmp_path, monkeypatch, com
     arguments = rest.get(command, ["true.npy", "--json", "report.json"])
     outcome = run(command, "raw.npy", *arguments, "--gain", 40, *FLAGS)
     lines = [line for line in outcome.output.splitlines() if "ompil" not in line]
-    assert outcome.exit_code == 0 and "noise check failed" in lines[0] and "--gain" in lines[0]
-    for claim in ("fits the measurement", "% confidence", "consistent:"):
+    assert outcome.exit_code == 1 and "noise check failed" in lines[0] and "--gain" in lines[0]
+    for claim in ("fits the measurement", "% confidence", "passed:"):
         assert claim not in outcome.output
     if command == "audit":
         report = json.loads((tmp_path / "report.json").read_text())
-        assert (report["version"], report["noise_check"]) == (3, "failed")
+        assert (report["version"], report["noise_check"], report["passed"]) == (3, "failed", False)
 
 
 def test_a_folders_record_has_each_files_check(tmp_path):
@@ -86,8 +86,8 @@ def test_giving_an_offset_of_zero_redoes_a_folder(tmp_path):
 
 
 def test_an_estimated_model_states_no_confidence(tmp_path):
-    with pytest.warns(pa.PoissonWarning):
-        measured = pa.measure(FRAME)
-    assert measured.rows and not measured.confident and "no confidence" in measured.notes[-1]
+    measured = pa.measure(FRAME)
+    assert measured.rows and not measured.confident
     np.save(tmp_path / "raw.npy", FRAME)
-    assert "% confidence" not in run("measure", tmp_path / "raw.npy", tmp_path / "o.csv").output
+    said = run("measure", tmp_path / "raw.npy", tmp_path / "o.csv").output
+    assert "% confidence" not in said and "no confidence is stated" in said

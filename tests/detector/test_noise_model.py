@@ -36,7 +36,9 @@ def star_field(stars, width):
 
 
 def detector_of(read, shape, config, axes):
-    return Detector(config.detector, Maps.load(shape, config, {}, lambda m: m)).surveyed(read, axes)
+    return Detector(config.detector, Maps.load(shape, config, {}, lambda m: m)).surveyed(
+        read, axes, None, lambda index, axes: ""
+    )
 
 
 def readings(values, config="default", axes=None):
@@ -49,11 +51,10 @@ def gains(values, config="default", axes=None):
 
 
 @pytest.mark.parametrize(("gain", "offset"), [(0.3, 0), (2.2, 100), (5, 0), (20, 100), (300, 500)])
-def test_a_cameras_units_get_their_gain_and_one_note(gain, offset):
+def test_a_cameras_units_get_their_gain_and_no_note(gain, offset):
     (reading,) = readings(camera(150 * CELLS, gain, offset, read_noise=2.0 * bool(offset)))
     assert reading.storage.gain == pytest.approx(gain, rel=0.12)
-    (note,) = map(str, reading.notes)
-    assert f"gain {reading.storage.gain:.3g}" in note and "`detector.gain: 1` turns" in note
+    assert "gain" in reading.model.estimated and not list(reading.notes)
 
 
 def test_the_variance_is_right_however_offset_and_read_noise_share_it():
@@ -75,13 +76,13 @@ def test_counts_stay_counts(peak):
     for number, truth in enumerate([*plain, *grainy, star_field(5000, 0.5)]):
         (reading,) = readings(np.random.default_rng(number).poisson(peak * truth))
         assert (reading.storage.gain, reading.storage.offset, reading.read_noise) == (1, 0, 0)
-        assert number >= len(plain) or not any(reading.notes)
+        assert number >= len(plain) or not (any(reading.notes) or reading.model.estimated)
 
 
 def test_the_thin_lines_of_a_small_image_are_hardly_ever_taken_for_noise():
     cases = product((32, 48, 64, 96), range(8), (15, 50, 150, 1000))
     drawn = (np.random.default_rng(s).poisson(peak * samples.cells(n, s)) for n, s, peak in cases)
-    assert sum(any(readings(counts)[0].notes) for counts in drawn) <= 1
+    assert sum(bool(readings(counts)[0].model.estimated) for counts in drawn) <= 1
 
 
 def test_a_still_grain_does_not_count_in_a_movie():

@@ -11,7 +11,7 @@ from poisson_alm.estimates import stages
 from poisson_alm.estimates.learned import inference, models, network
 from poisson_alm.estimates.learned.signal import Signal
 from poisson_alm.estimates.learned.spots import with_judged_spots
-from poisson_alm.pipeline import denoising, layout, loop
+from poisson_alm.pipeline import denoising, layout, spans
 
 PRESETS = ("default", "best", "untrained")
 
@@ -142,23 +142,23 @@ def test_the_networks_outputs_are_unpacked_and_mixed_as_torch_would(dtype):
 
 
 @pytest.mark.parametrize("shape", [(1, 7, 24, 40), (2, 3, 16, 16), (2, 1, 32, 24)])
-@pytest.mark.parametrize("bfloat16", [False, True])
-def test_layers_in_parts_give_what_whole_layers_give_in_training(shape, bfloat16, monkeypatch):
+def test_layers_in_parts_give_what_whole_layers_give_in_training(shape, monkeypatch):
     monkeypatch.setattr(network, "_PART", 2**10)
-    monkeypatch.setattr(network, "has_bfloat16", lambda device: bfloat16)
     counts = torch.as_tensor(reference.draw(5.0 + 20 * (np.indices(shape).sum(0) % 8 < 4))).float()
     signal = Signal(counts, torch.ones_like(counts), torch.zeros_like(counts))
     model = models.read_model(SHIPPED_MODEL).requires_grad_(False)
     whole = model(signal)
     with torch.no_grad():
-        assert (model(signal) - whole).abs().max() < (0.5 if bfloat16 else 1e-3)
+        assert (model(signal) - whole).abs().max() < 1e-3
+    model.rounds_to_bfloat16 = True  # as training does, where the processor has that type
+    assert 1e-3 < (model(signal) - whole).abs().max() < 0.5
 
 
 def test_without_float64_the_certificate_moves_and_the_result_stays(monkeypatch):
     counts = torch.tensor(reference.draw(reference.scene((24, 24)))).float()
     expected = pa.denoise(counts).image
     monkeypatch.setattr(layout, "has_float64", lambda device: False)
-    assert layout.Layout.of(counts, "auto", True).home == counts.device
+    assert layout.Layout.of(counts, "auto", True).device == counts.device
     result = pa.denoise(counts)
     assert torch.equal(result.image, expected) and pa.audit(counts, result.image).passed
 
@@ -211,7 +211,7 @@ def test_a_gpu_gets_planes_in_batches_which_stay_apart(monkeypatch):
         batches.append(signal.photons.shape[:2])
         return run_network(model, signal, copies)
 
-    monkeypatch.setattr(loop, "_LONGEST", 3)
+    monkeypatch.setattr(spans, "_LONGEST", 3)
     monkeypatch.setattr(stages, "run_network", counted)
     for module in (stages, denoising):
         monkeypatch.setattr(module, "takes_batches", lambda device: True)

@@ -9,10 +9,10 @@ import pytest
 import reference
 import torch
 from commands import ROOT
+from experiments.measures import MEASURES, violation_measures, with_infinities_replaced
+from experiments.profiles import measure_ratios, performance_ratios, profile
 from scipy.special import kl_div
 
-from poisson_alm.experiments.measures import MEASURES, violation_measures, with_infinities_replaced
-from poisson_alm.experiments.profiles import measure_ratios, performance_ratios, profile
 from poisson_alm.multiscale import Observation, RegionSystem
 from poisson_alm.projection.feasible_set import FeasibleSet
 

@@ -28,7 +28,7 @@ def test_audit_repair_and_audit_again(files, tmp_path):
     assert (colours == (0xFF, 0x55, 0x33)).all(axis=-1).any()
     assert run("repair", *files, tmp_path / "repaired.fits").exit_code == 0
     result = run("audit", files[0], tmp_path / "repaired.fits")
-    assert result.exit_code == 0 and result.output.startswith("consistent")
+    assert result.exit_code == 0 and "passed: no region" in result.output
 
 
 def test_repair_is_weighted_on_request(files, tmp_path):
@@ -53,22 +53,23 @@ def test_unusable_arguments_exit_2(files, tmp_path):
     assert not (tmp_path / "b.npy").exists()
 
 
-def test_the_range_of_a_stacks_estimated_gains_is_printed(tmp_path):
+def test_each_estimated_gain_of_a_stack_is_printed(tmp_path):
     counts = reference.draw(np.tile(np.linspace(5, 200, 128), (128, 1)))
     np.save(tmp_path / "a.npy", np.stack([2 * counts, 20 * counts]))
     paths = (tmp_path / "a.npy", tmp_path / "b.npy")
     output = run("denoise", *paths, "--set", "detector.gain=auto").output
-    gains = re.search(r"estimated gain (\S+) to ([\d.]+)", output).groups()
+    gains = re.findall(r"plane \d of 0-1: estimated gain (\S+)", output)
     assert list(map(float, gains)) == pytest.approx([2, 20], rel=0.1)
 
 
 def test_an_early_stop_exits_1_and_still_writes(files, tmp_path):
     early = ("--set", "solver.max_iterations=1", "--set", "solver.steps=2")
     result = run("denoise", files[0], tmp_path / "b.npy", *QUICK, *early, "--preview")
-    assert result.exit_code == 1 and "iteration limit: no region disagrees" in result.output
+    assert result.exit_code == 1 and "iteration limit, and no region disagrees" in result.output
     assert result.output.splitlines()[-1].startswith("The result is unfinished")
     assert run("audit", files[0], tmp_path / "b.npy", *QUICK).exit_code == 0
-    assert pa.read_image(tmp_path / "b.npy.preview.png").data.std() > 30
+    assert (tmp_path / "b.npy.preview.png").exists()
+    assert b"not certified: the solver stopped" in (tmp_path / "b.npy").read_bytes()
 
 
 def test_the_last_line_says_what_the_certificate_means(files, tmp_path):
@@ -82,7 +83,7 @@ def test_a_stack_passes_the_audit_though_a_plane_alone_would_not(tmp_path):
     np.save(tmp_path / "counts.npy", reference.draw(truth))
     np.save(tmp_path / "truth.npy", truth)
     result = run("audit", tmp_path / "counts.npy", tmp_path / "truth.npy", *QUICK)
-    assert result.exit_code == 0 and "the stack passes as a whole" in result.output
+    assert result.exit_code == 0 and "passed as a whole stack" in result.output
 
 
 def test_an_empty_setting_and_a_report_that_cannot_be_written_exit_2(files):

@@ -15,8 +15,8 @@ from commands import QUICK, run
 from matplotlib.figure import Figure
 
 import poisson_alm as pa
+from poisson_alm._seal import file_hash
 from poisson_alm.config import SHIPPED_MODEL
-from poisson_alm.files.ownership import file_hash
 from poisson_alm.projection import identity
 
 COUNTS = reference.draw(reference.scene((16, 16)))
@@ -158,7 +158,7 @@ def test_a_checkpoint_knows_the_shipped_weights(monkeypatch):
 def test_audit_and_repair_take_folders(tmp_path):
     pa.write_image("raw/deep/b.png", COUNTS.T)
     assert run("denoise", "raw", "clean", *QUICK).exit_code == 0
-    assert "2 of 2 candidates" in run("audit", "raw", "clean", *QUICK).output
+    assert "2 of 2 images passed" in run("audit", "raw", "clean", *QUICK).output
     np.save("clean/a.npy", 3.0 * COUNTS)
     assert run("audit", "raw", "clean", *QUICK, "--json", "a.json", "--figure", "f").exit_code == 1
     files = json.loads((tmp_path / "a.json").read_text())["files"]
@@ -174,17 +174,17 @@ def test_audit_and_repair_take_folders(tmp_path):
 
 
 def test_measure_goes_on_after_an_interruption_and_takes_workers(tmp_path, monkeypatch):
-    from poisson_alm.files import measuring
+    from poisson_alm.workflows import measure as measuring
 
     def interrupted(task, workers):
         if task.name == "b.npy":
             raise KeyboardInterrupt
         return original(task, workers)
 
-    original = measuring.measure_file
+    original = measuring.work
     pa.write_image("raw/b.npy", COUNTS.T)
     with monkeypatch.context() as patched:
-        patched.setattr(measuring, "measure_file", interrupted)
+        patched.setattr(measuring, "work", interrupted)
         assert run("measure", "raw", "one.csv").exit_code == 130
     assert "1 of 2 images are already done" in run("measure", "raw", "one.csv").output
     assert run("measure", "raw", "two.csv", "--workers", 2).exit_code == 0

@@ -61,11 +61,12 @@ def test_other_settings_redraw_previews_and_the_sheet(tmp_path):
     ("folder", "settings"),
     [("v1/default", ("--set", "objective.kind=nonlocal")), ("v2/run", QUICK)],
 )
-def test_stored_run_folders_open_and_go_on(tmp_path, folder, settings):
+def test_an_earlier_releases_folder_is_done_again(tmp_path, folder, settings):
     stored = shutil.copytree(ROOT / "tests/fixtures" / folder, tmp_path / "run")
     arguments = ("denoise", stored / "in", stored / "results")
     result = run(*arguments, *settings)
-    assert result.exit_code == 0 and "1 of 1 images are already done" in result.output
+    assert result.exit_code == 0 and "already done" not in result.output
+    assert "1 of 1 images are already done" in run(*arguments, *settings).output
     pa.write_image(stored / "in/new.npy", COUNTS)
     result = run(*arguments, *QUICK, "--set", "constraints.alpha=0.2")
     assert result.exit_code == 0 and "2 of 2 images passed" in result.output

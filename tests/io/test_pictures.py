@@ -67,7 +67,8 @@ def test_jpeg_runs_with_one_warning(tmp_path):
 
 
 def test_png_output_is_rounded_and_clipped_with_a_note(tmp_path):
-    pa.write_image(tmp_path / "a.png", np.array([[-3, 1.6, 300, 70000, np.nan]]))
+    with pytest.warns(pa.PoissonWarning, match="4 values are changed"):
+        pa.write_image(tmp_path / "a.png", np.array([[-3, 1.6, 300, 70000, np.nan]]))
     assert pa.read_image(tmp_path / "a.png").data.tolist() == [[0, 2, 300, 65535, 0]]
     np.save(tmp_path / "c.npy", COUNTS)
     assert "unrounded" in run("denoise", tmp_path / "c.npy", tmp_path / "c.png", *QUICK).output

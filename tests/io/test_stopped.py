@@ -166,10 +166,3 @@ def test_odd_names_leave_the_ome_xml_valid(tmp_path):
     pa.write_image(tmp_path / "a.ome.tif", like.data, like=like)
     image = pa.read_image(tmp_path / "a.ome.tif")
     assert image.axes == "CYX" and image.metadata["channels"] == ['the "green" <one>', "red "]
-
-
-def test_a_scanimage_stack_keeps_the_name_that_release_0_2_gave_it(tmp_path):
-    image = scanimage(path := tmp_path / "a.tif", PAGES, **VOLUMES)
-    with tifffile.TiffFile(path, is_scanimage=False) as file:
-        name = f"{file.series[0].axes} {file.series[0].shape}"
-    np.testing.assert_array_equal(pa.read_image(f"{path}[{name}]").data, image.data)

@@ -69,7 +69,7 @@ def test_the_table_has_the_rows_of_the_function_in_micrometres():
     for name in ("label", "y", "x", "size", "flux", "low", "high", "significance", "margin"):
         assert float(row[name]) == pytest.approx(getattr(same, name))
     assert [float(row["y_um"]), float(row["x_um"])] == pytest.approx([5, 7.5], abs=0.1)
-    assert "1 feature brighter than its surroundings; with 90% confidence" in said
+    assert "1 feature brighter" in said and "With 90% confidence" in said
     assert green("a.png") > 50
 
 
@@ -102,7 +102,7 @@ def test_labels_give_traces_whose_axes_are_matched_by_name():
     tifffile.imwrite("cells.tif", labels, imagej=True, metadata={"axes": "TYX"})
     arguments = ("a.tif", "a.csv", *COUNTS, "--labels")
     rows, said = measured(*arguments, "cells.tif", "--figure", "a.png", *QUICK)
-    assert len(rows) == 8 and "each interval holds" in said and green("a.png") > 50
+    assert len(rows) == 8 and "Each interval holds" in said and green("a.png") > 50
     for row in rows:
         t, c = int(row["T"]), int(row["C"])
         assert float(row["flux"]) == movie[t, c][labels[t] == int(row["label"])].sum()
@@ -147,7 +147,7 @@ def test_a_folder_gives_one_table_and_goes_on_after_a_bad_file(tmp_path):
     for figures in (("--figure", "in/figures", *QUICK), ()):  # the figures are no counts
         rows, said = measured("in", "in/all.csv", *COUNTS, *figures, status=1)
         assert [row["file"] for row in rows] == ["a.tif", "deep/b.fits"]
-        assert "bad.npy: failed: plane [1]" in said and "2 of 3 files" in said
+        assert "bad.npy: failed: depth 1 of 0-1" in said and "2 of 3 images were measured" in said
         assert "left out" not in said
     assert green("in/figures/deep/b.fits.png") > 50
     assert "circle(" in (tmp_path / "in/all_regions/deep/b.fits.reg").read_text()

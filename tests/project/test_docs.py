@@ -84,7 +84,7 @@ def test_the_site_builds_without_a_warning_and_has_every_public_name(tmp_path):
 def test_the_citation_and_the_changelog_name_this_version():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
     assert citation["version"] == pa.__version__
-    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == pa.__version__
+    assert re.findall(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == pa.__version__
 
 
 def test_the_config_reference_has_every_key():
@@ -96,14 +96,16 @@ def test_the_config_reference_has_every_key():
 
 
 def test_shipped_configs_load_and_the_demo_draws(workplace, monkeypatch):
-    from poisson_alm.experiments.settings import load_experiment
+    from experiments.settings import load_experiment
 
     assert pa.load_config("configs/camera.yaml").detector.offset == 100
     assert pa.load_config("configs/more_detail.yaml").constraints.detail > 0
     assert len(load_experiment(ROOT / "configs/paper_experiment.yaml").configs()) == 4
     monkeypatch.setattr(sys, "argv", ["demo.py", "configs/demo.yaml", "--set", "size=48"])
     runpy.run_path(str(ROOT / "scripts/demo.py"), run_name="__main__")
-    assert pa.read_image("out/demo/demo.png").data.std() > 30
+    height, width = pa.read_image("out/demo/demo.png").data.shape[:2]
+    counts, result = (pa.read_image(f"out/demo/{name}.tif").data for name in ("counts", "result"))
+    assert width > 2 * height and np.diff(result).std() < np.diff(counts).std() / 2
     assert pa.audit(
         *(pa.read_image(f"out/demo/{n}.tif").data for n in ("counts", "result"))
     ).consistent

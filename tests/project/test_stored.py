@@ -1,19 +1,23 @@
 """What users stored with each release opens whole."""
 
 import csv
+import hashlib
 import json
+import os
+import pickle
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from commands import ROOT, run
+from experiments.report import averages
+from experiments.runs import run_all
+from experiments.settings import Experiment
 
 import poisson_alm as pa
 from poisson_alm.estimates.learned.models import read_model
-from poisson_alm.experiments.report import averages
-from poisson_alm.experiments.runs import run_all
-from poisson_alm.experiments.settings import Experiment
 from poisson_alm.training.loop import Schedule, Training
 from poisson_alm.training.losses import supervised_loss
 from poisson_alm.training.simulation import Simulation
@@ -116,9 +120,11 @@ def test_a_checkpoint_of_the_first_default_goes_on_under_the_present_one(first, 
 def test_a_checkpoint_goes_on_although_the_gain_is_now_estimated_otherwise(first):
     values, path = np.load(first / "camera.npy"), first / "camera_stopped.pt"
     config = {**SCALES, "detector": {"gain": "auto", "offset": 100}}
+    before = path.read_bytes()
+    result = pa.denoise(values, config, checkpoint=path)
+    assert path.with_stem(f"{path.stem}.earlier1").read_bytes() == before
     with pytest.raises(pa.CheckpointError):
         pa.denoise(np.roll(values, 11, axis=0), config, checkpoint=path)
-    result = pa.denoise(values, config, checkpoint=path)
     assert result.converged and any("earlier estimate" in note for note in result.notes)
 
 
@@ -126,9 +132,11 @@ def test_a_checkpoint_goes_on_although_the_gain_is_now_estimated_otherwise(first
 def test_a_checkpoint_from_the_second_releases_estimate_of_the_gain_goes_on(first, second):
     values, path = np.load(first / "camera.npy"), second / "estimated_gain.pt"
     config = {**SCALES, "detector": {"gain": "auto"}}
+    before = path.read_bytes()
+    result = pa.denoise(values, config, checkpoint=path)
+    assert path.with_stem(f"{path.stem}.earlier1").read_bytes() == before
     with pytest.raises(pa.CheckpointError):
         pa.denoise(np.roll(values, 11, axis=0), config, checkpoint=path)
-    result = pa.denoise(values, config, checkpoint=path)
     assert result.converged and any("earlier estimate" in note for note in result.notes)
     assert "earlier estimate" not in str(pa.denoise(values, config, checkpoint=path).notes)
 
@@ -163,13 +171,15 @@ def test_a_module_of_the_second_release_keeps_its_settings(second):
     assert pickled(torch.full((1, 2, 8, 8), 120.0)).isfinite().all()
 
 
-def test_a_table_of_features_is_known_as_ours_and_keeps_its_columns(second):
+def test_a_table_of_features_keeps_its_columns(second):
     def rows():
         with (second / "features.csv").open(newline="") as file:
             return list(csv.DictReader(file))
 
     (stored,) = rows()
-    assert run("measure", second / "spot.npy", second / "features.csv", "--gain", 1).exit_code == 0
+    command = ("measure", second / "spot.npy", second / "features.csv", "--gain", 1)
+    assert run(*command).exit_code == 2 and rows() == [stored]  # nothing shows that it is unchanged
+    assert run(*command, "--overwrite").exit_code == 0
     (row,) = rows()
     assert list(row)[:10] == list(stored)[:10] and row.keys() >= stored.keys()
     for name in ("label", "y", "x", "flux", "low", "high"):
@@ -216,11 +226,11 @@ def test_a_pickled_network_of_the_third_release_runs(third):
     torch.testing.assert_close(stored(counts), fresh(counts))
 
 
-@pytest.mark.filterwarnings("ignore:the checkpoint was written with an earlier")
 def test_the_third_releases_runs_go_on(third):
     counts, config = third / "in/counts.npy", third / "config.yaml"
+    stored = torch.load(third / "default.pt", weights_only=True)["state"]["history"]
     result = pa.denoise(np.load(counts), SCALES, checkpoint=third / "default.pt")
-    assert result.converged
+    assert result.converged and result.history[: len(stored)] == stored and result.notes == ()
     for command, more in (("denoise", ["--error"]), ("deconvolve", [])):
         outcome = run(command, third / "in", third / command, "--config", config, *more)
         assert outcome.exit_code == 0 and "1 of 1 images are already done" in outcome.output
@@ -229,6 +239,31 @@ def test_the_third_releases_runs_go_on(third):
 @pytest.mark.parametrize("name", ["audit.json", "folder_audit.json"])
 def test_the_third_releases_audit_reports_are_known_as_ours_and_keep_their_keys(third, name):
     stored, file = json.loads((third / name).read_text()), "counts.npy" * (name == "audit.json")
+    note_in_the_third_releases_ledger(third / name)
     run("audit", third / "in" / file, third / "denoise" / file, "--json", third / name, "--gain", 1)
     written = json.loads((third / name).read_text())
     assert written != stored and written.keys() >= stored.keys()
+
+
+def note_in_the_third_releases_ledger(path):
+    name = hashlib.sha256(bytes(path.parent.resolve())).hexdigest()[:24]
+    ledger = Path(os.environ["POISSON_ALM_CACHE"], "written", name)
+    ledger.parent.mkdir(exist_ok=True)
+    ledger.write_text("\n" + json.dumps([path.name, hashlib.sha256(path.read_bytes()).hexdigest()]))
+
+
+def test_the_third_releases_pickles_open_whole(third):
+    def opened(name):
+        return pickle.loads((third / f"{name}.pickle").read_bytes())
+
+    result, failed, image = opened("result"), opened("failed_result"), opened("image")
+    assert result.image.shape == result.error.shape == image.data.shape == (2, 16, 16)
+    assert result.certified.tolist() == [True, True] and result.status[0] is pa.Status.CONVERGED
+    assert failed.converged and failed.certified is False and failed.gain == 80
+    assert image.axes == "ZYX" and image.metadata["pixel_sizes"]["Z"].size == 0.3
+    assert pa.audit(image, result.image).passed
+    report = opened("audit_report")
+    assert report.to_dict()["regions"][0]["expected"] == 3111 and report.map.min() >= 0
+    assert [(round(row.y), round(row.x)) for row in opened("measurement").rows] == [(10, 14)]
+    assert opened("calibration").settings["gain"] == 4.088
+    assert opened("training_report").steps == 1

@@ -6,21 +6,27 @@ import re
 import shutil
 import subprocess
 import sys
+import traceback
 
 import numpy as np
 import pytest
 from commands import ROOT, run
 
 import poisson_alm as pa
+from poisson_alm.config import Settings
+from poisson_alm.pipeline.denoising import Denoise
+from poisson_alm.settings import KEYWORDS
 
 LAYERS = (
-    "errors notes samples _atomic _memory _progress _version",
-    "config alm _kernels",
+    "errors notes samples settings verdict _memory _progress _seal _version",
+    "_atomic _kernels",
+    "config alm",
     "io multiscale",
     "detector estimates objectives optics",
     "projection deconvolution measuring training",
     "pipeline reports",
-    "files module network experiments",
+    "files module network",
+    "workflows",
     "cli napari transforms datasets",
     "__init__ __main__",
 )
@@ -70,7 +76,7 @@ def test_no_module_imports_itself_through_others():
 
 
 def test_the_map_of_the_code_shows_the_layers():
-    rows = re.findall(r"^\| (\d) \| (.*?) \|", (ROOT / "docs/code.md").read_text(), re.M)
+    rows = re.findall(r"^\| (\d+) \| (.*?) \|", (ROOT / "docs/code.md").read_text(), re.M)
     shown = [(int(row), name) for row, names in rows for name in re.findall(r"`(\w+)", names)]
     assert sorted(shown) == sorted((n, x) for n, row in enumerate(LAYERS, 1) for x in row.split())
 
@@ -110,7 +116,7 @@ def test_files_stored_by_version_1_still_open(tmp_path):
     config = pa.load_config(stored / "config.yaml")
     assert (config.objective.kind, config.constraints.sides) == ("tv", (1, 2, 3, 4))
     result = run("denoise", stored / "in", stored / "results", "--config", stored / "config.yaml")
-    assert result.exit_code == 0 and "1 of 1 images are already done" in result.output
+    assert result.exit_code == 0 and "1 of 1 images passed" in result.output
 
     counts = np.load(stored / "in/counts.npy")
     for name, settings in (
@@ -122,3 +128,27 @@ def test_files_stored_by_version_1_still_open(tmp_path):
             counts, resumed, checkpoint=stored / f"{name}.pt", callbacks=[seen.append]
         )
         assert seen[0].iteration == 2 and result.converged and result.violated == 0
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "scripts").rglob("*.py")), ids=lambda p: p.stem)
+def test_every_script_imports(script):
+    name = ".".join(script.relative_to(ROOT / "scripts").with_suffix("").parts)
+    assert importlib.import_module(name.removesuffix(".__init__")).__doc__
+
+
+def test_few_frames_lie_between_the_command_and_the_operation(tmp_path, monkeypatch):
+    def spy(self, chunk):
+        frames.extend(
+            frame.name for frame in traceback.extract_stack() if package in frame.filename
+        )
+        return original(self, chunk)
+
+    frames, original, package = [], Denoise.__call__, str(ROOT / "poisson_alm")
+    monkeypatch.setattr(Denoise, "__call__", spy)
+    pa.write_image(tmp_path / "in/a.tif", np.ones((8, 8)))
+    assert run("denoise", tmp_path / "in", tmp_path / "out").exit_code == 0
+    assert len(["main", *frames, "__call__"]) <= 10
+
+
+def test_every_setting_with_a_keyword_is_typed():
+    assert Settings.__annotations__.keys() == KEYWORDS.keys()

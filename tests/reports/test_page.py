@@ -65,7 +65,7 @@ def test_a_stacks_page_shows_a_plane_with_signal_and_its_controls_work(page, tmp
         "width"
     ] == pytest.approx(10 / 48, rel=0.02)
     assert picture(page, "after")[20, 12, 0] > 200 > 60 > picture(page, "after")[20, 38, 0]
-    assert "Passed" in page.inner_text(".verdict") and "Noise check" in page.inner_text("article")
+    assert "Passed" in page.inner_text(".verdict") and "noise check" in page.inner_text("article")
 
     page.select_option("[name=plane]", "depth 3 of 0-6")
     assert page.inner_text(".name").startswith("depth 3")

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import reference
@@ -11,8 +13,9 @@ from poisson_alm import samples
 from poisson_alm.estimates.learned import links, patches
 from poisson_alm.estimates.stages import switched_off
 from poisson_alm.multiscale import Observation
-from poisson_alm.pipeline import loop
-from poisson_alm.pipeline.source import PlaneSource
+from poisson_alm.pipeline.executor import Operation, PlaneResult, execute
+from poisson_alm.pipeline.spans import spans_along
+from poisson_alm.pipeline.stack import Stack
 
 QUICK = {"constraints": {"scales": "dyadic"}}
 
@@ -112,21 +115,21 @@ def test_a_camera_and_a_mask_are_linked_too():
 
 @pytest.mark.parametrize("leading", [(500,), (60, 9)])
 def test_planes_are_read_only_as_the_window_needs_them(leading):
-    class Idle:
-        links = True
+    class Idle(Operation):
+        def __call__(self, chunk):
+            return [PlaneResult({"done": None})] * len(chunk.wanted)
 
-        def __call__(self, readings, wanted, companion):
-            return [None] * len(wanted)
+    class Sink:
+        def __setitem__(self, key, value):
+            seen.append(key[1])
+            assert len(held.difference(seen)) <= 32
 
-    source = PlaneSource.of_array(
-        np.ones((*leading, 8, 8)), "default", {"along": 0, "gain": 1}, True
-    )
+    stack = Stack.of_array(np.ones((*leading, 8, 8)), "default", {"along": 0, "gain": 1}, True)
     held, seen = set(), []
-    assert source.detector
-    source.read = lambda index: held.add(index) or source.array[index]
-    for index, _, _ in loop.run(source, Idle()):
-        seen.append(index)
-        assert len(held.difference(seen)) <= 32
+    watched = replace(
+        stack, surveyed=stack.detector, read=lambda index: held.add(index) or stack.array[index]
+    )
+    execute(watched, Idle(), Sink(), spans=spans_along(stack, 0))
     assert sorted(seen) == list(np.ndindex(leading))
 
 

@@ -8,10 +8,10 @@ import pytest
 import torch
 from commands import ROOT
 from PIL import Image
+from shipped import detectors
 
 from poisson_alm import samples
 from poisson_alm.detector.noise_model import WEIGHTS
-from poisson_alm.training import detectors
 
 
 @pytest.mark.parametrize("detector", [detectors.counter, detectors.double_hits, detectors.camera])

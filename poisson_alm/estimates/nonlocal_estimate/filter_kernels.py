@@ -4,9 +4,6 @@ Images carry one vector of padding on the right. `totals` gets the windowed, wei
 and `weights` each patch's weight at its corner.
 """
 
-from pathlib import Path
-from typing import Any, cast
-
 import numpy as np
 
 from ..._kernels import finite_helper, finite_kernel, lean_finite_kernel
@@ -198,9 +195,3 @@ def _ridge(
         _gather(data, corners, patch, room)
         multiply(matrix, patches, mixed)
         _scatter(result, each, corners, window, totals, weights)
-
-
-def is_uncached() -> bool:
-    """Whether Numba has a cache that `ridge` could go to, and it is not there yet."""
-    folder = cast(Any, _ridge).stats.cache_path
-    return bool(folder) and not any(Path(folder).glob("*._ridge-*"))

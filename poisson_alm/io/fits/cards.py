@@ -10,7 +10,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from ..source import Metadata, is_result, stack_axes
-from ..units import Step, steps
+from ..units import Step, pixel_steps
 
 # Extensions that a header's sky coordinates refer to.
 DISTORTION_TABLES = ("WCSDVARR", "D2IMARR", "WCS-TAB", "WCS-TABLE")
@@ -131,7 +131,7 @@ def _pixel_sizes(cards: fits.Header, axes: str) -> dict[str, Step]:
         with suppress(TypeError):  # text in a number's place
             unit = cards.get(f"CUNIT{number}") or ("deg" if on_sky else None)
             given[letter] = _step(cards, number), unit
-    return steps(given)
+    return pixel_steps(given)
 
 
 def described(cards: fits.Header, axes: str) -> Metadata:

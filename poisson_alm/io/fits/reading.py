@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
@@ -23,14 +23,16 @@ _BLOCK = 1 << 20
 
 
 @contextmanager
-def _unpacked(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[Path]:
-    """Astropy would unpack from the start for each plane, and never reach gzip's checksum."""
+def _unpacked(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[BinaryIO]:
+    """Astropy would unpack from the start for each plane, and never reach gzip's checksum.
+
+    The unpacked file has no name, so a run that is killed does not leave it behind.
+    """
     with path.open("rb") as file:
-        packed = file.read(2) == GZIP
-    if not packed:
-        yield path
-        return
-    with gzip.open(path) as source, tempfile.TemporaryDirectory(prefix="poisson_alm-") as folder:
+        if not file.peek(2).startswith(GZIP):
+            yield file
+            return
+    with gzip.open(path) as source, tempfile.TemporaryFile() as plain:
         with quietly():
             while not (cards := fits.Header.fromfile(source)).get("NAXIS") and source.peek(1):
                 pass
@@ -38,22 +40,22 @@ def _unpacked(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator
             shape = [cards[f"NAXIS{axis}"] for axis in range(cards["NAXIS"], 0, -1)]
             check_size(shape[:-2], shape[-2:], limits)
         source.seek(0)
-        with Path(folder, "image.fits").open("wb") as plain:
-            shutil.copyfileobj(source, plain, _BLOCK)
-        yield Path(plain.name)
+        shutil.copyfileobj(source, plain, _BLOCK)
+        plain.seek(0)
+        with open(plain.fileno(), "rb", closefd=False) as file:
+            yield file
 
 
-def _checksum_notes(path: Path, hdu: Any) -> list[str]:
+def _checksum_notes(file: BinaryIO, hdu: Any) -> list[str]:
     """DATASUM is a sum of 32-bit words. Astropy's own check holds all the data in memory."""
     place, total = hdu.fileinfo(), 0
-    with path.open("rb") as file:
-        file.seek(place["hdrLoc"])  # a compressed image hides the header that has the sum
-        stated = str(sound(fits.Header.fromfile(file)).get("DATASUM", "")).strip()
-        if not stated.isdecimal():
-            return []
-        for start in range(0, place["datSpan"], _BLOCK):
-            block = file.read(min(_BLOCK, place["datSpan"] - start))
-            total += int(np.frombuffer(block + bytes(-len(block) % 4), ">u4").sum(dtype=np.uint64))
+    file.seek(place["hdrLoc"])  # a compressed image hides the header that has the sum
+    stated = str(sound(fits.Header.fromfile(file)).get("DATASUM", "")).strip()
+    if not stated.isdecimal():
+        return []
+    for start in range(0, place["datSpan"], _BLOCK):
+        block = file.read(min(_BLOCK, place["datSpan"] - start))
+        total += int(np.frombuffer(block + bytes(-len(block) % 4), ">u4").sum(dtype=np.uint64))
     if (total - int(stated)) % (2**32 - 1) == 0:
         return []
     return ["its data do not match its DATASUM: it is damaged, or was changed without a new sum"]
@@ -94,7 +96,7 @@ def _image(hdu: Any, cards: fits.Header) -> Source:
 
 
 def _open(
-    path: Path,
+    file: BinaryIO,
     hdus: fits.HDUList,
     number: int,
     wanted: InputConfig,
@@ -110,7 +112,7 @@ def _open(
         primary = inherited(sound(hdus[0].header), header.metadata["header"]) if number else None
         cards = header.metadata["header"].copy()
         cards.extend(primary or (), unique=True)
-        notes = [*header.metadata.get("notes", ()), *_checksum_notes(path, hdu)]
+        notes = [*header.metadata.get("notes", ()), *_checksum_notes(file, hdu)]
         tables = []
         for table in companions(hdus, hdu, cards):
             try:
@@ -124,7 +126,7 @@ def _open(
 
 @contextmanager
 def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
-    with _unpacked(path, wanted, limits) as plain, plain.open("rb") as file:
+    with _unpacked(path, wanted, limits) as file:
         with quietly():
             hdus = fits.open(file, memmap=False, do_not_scale_image_data=True)
             # An image comes before an event list, and that before a spectrum.
@@ -143,7 +145,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             first = min(ranks, key=ranks.__getitem__, default=None)
             parts = [
                 Part(
-                    partial(_open, plain, hdus, number, wanted, limits),
+                    partial(_open, file, hdus, number, wanted, limits),
                     (hdus[number].name, f"{hdus[number].name},{hdus[number].ver}"),
                     number == first,
                     number,

@@ -1,8 +1,6 @@
 """Writing an image with the input's header and tables."""
 
-import gzip
-import shutil
-import tempfile
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,13 +8,15 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from ..._seal import seal
 from ...errors import InputError
-from ..source import Header, Stream, assemble, planar
+from ..source import Header, Stream, assemble, planar, short_history
 from .cards import axis_type, printable, quietly
 
 # Cards that describe the input's bytes or its place in the file.
 _STALE = {"CHECKSUM", "DATASUM", "BLANK", "BZERO", "BSCALE", "DATAMIN", "DATAMAX", "INHERIT"}
 _STALE |= {"NEXTEND", "ZBLANK", "ZHECKSUM", "ZDATASUM"}
+_HAS_COMMENT = 16  # among gzip's flags
 
 
 def _cards(header: Header, history: Sequence[str]) -> fits.Header:
@@ -75,16 +75,23 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
             image = fits.CompImageHDU(data, cards, compression_type="GZIP_2", quantize_level=0)
             fits.HDUList([fits.PrimaryHDU(), image, *tables]).writeto(path, "silentfix+ignore")
     elif path.suffix.lower() in (".gz", ".ftz"):
-        with tempfile.TemporaryDirectory(prefix=path.name, dir=path.parent) as folder:
-            _stream(plain := Path(folder, "image.fits"), cards, frames, tables)
-            with (
-                plain.open("rb") as source,
-                path.open("wb") as raw,
-                gzip.GzipFile("", "wb", 6, raw, mtime=0) as packed,
-            ):
-                shutil.copyfileobj(source, packed)
+        _stream(plain := path.with_name("unpacked.fits"), cards, frames, tables)
+        seal(plain)
+        _pack(plain, path, short_history(history[:1]))
     else:
         _stream(path, cards, frames, tables)
+
+
+def _pack(plain: Path, path: Path, comment: bytes) -> None:
+    """Python's gzip writes no comment, which is the one place for text that stays readable."""
+    packer = zlib.compressobj(wbits=31)
+    with plain.open("rb") as source, path.open("wb") as packed:
+        start = bytearray(packer.flush(zlib.Z_FULL_FLUSH))
+        start[3] |= _HAS_COMMENT
+        packed.write(start[:10] + comment + b"\0" + start[10:])
+        while block := source.read(1 << 20):
+            packed.write(packer.compress(block))
+        packed.write(packer.flush())
 
 
 def _stream(

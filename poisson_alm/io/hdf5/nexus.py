@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from ..containers import is_map, text
-from ..units import Step, steps
+from ..units import Step, pixel_steps
 from .tree import Tree, attributes
 
 # Bits 16 to 30 of a pixel_mask only describe a pixel. Bit 31 marks an interpolated value.
@@ -127,7 +127,7 @@ def pixel_sizes(detector: h5py.Group) -> dict[str, Step]:
         size = detector.get(f"{axis.lower()}_pixel_size")
         if isinstance(size, h5py.Dataset) and size.size == 1:
             given[axis] = np.ravel(size[()])[0], text(size.attrs.get("units"))
-    return steps(given)
+    return pixel_steps(given)
 
 
 def masks(tree: Tree, detector: str, shape: tuple[int, ...]) -> list[str]:

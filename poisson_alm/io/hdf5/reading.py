@@ -17,9 +17,9 @@ from .. import containers, plain_image
 from ..containers import HISTORY, text
 from ..sliced import Sliceable, sliced
 from ..source import Metadata, Part, Source, check_size, is_result, with_missing
-from ..units import steps
+from ..units import pixel_steps
 from . import nexus
-from .tree import Tree, attributes, members, opened, tree_of
+from .tree import Tree, attributes, opened, tree_of
 from .unwritten import Unwritten, check_sources
 
 
@@ -55,7 +55,9 @@ class _Reader:
             axes = containers.axes_beside(axes, metadata, dataset.shape, *counts)
         fields = zip(axes, nexus.axis_fields(file, path), strict=True)
         group = dirname(path)
-        sizes = steps({a: nexus.even_step(file[join(group, n)]) for a, n in fields if n != "."})
+        sizes = pixel_steps(
+            {a: nexus.even_step(file[join(group, n)]) for a, n in fields if n != "."}
+        )
         masks = []
         if (detector := nexus.detector_of(tree, paths)) and not containers.is_map(path):
             sizes = nexus.pixel_sizes(file[detector]) | sizes
@@ -70,7 +72,6 @@ class _Reader:
             "groups": {parent: attributes(file[parent]) for parent in parents},
             "coordinates": nexus.coordinates(file, path),
             "result": is_result(text(file.attrs.get(HISTORY))),
-            "amended": containers.is_amended(file.attrs, partial(members, file)),
             "notes": notes,
         }
         return sliced(self.values(path, masks), axes, metadata)

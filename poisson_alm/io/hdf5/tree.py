@@ -97,9 +97,3 @@ def attributes(item: Any) -> dict[str, Any]:
             if key not in _STALE and (not dtype.hasobject or h5py.check_string_dtype(dtype)):
                 kept[key] = item.attrs[key]
     return kept
-
-
-def members(file: h5py.File) -> list[str]:
-    names: list[str] = []
-    file.visit_links(names.append)
-    return names

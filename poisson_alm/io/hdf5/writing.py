@@ -12,7 +12,6 @@ from .. import containers
 from ..containers import text
 from ..sliced import fill, frame_chunks, stored
 from ..source import Stream
-from .tree import members
 
 
 def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
@@ -39,7 +38,6 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
             file[name].attrs.update(attributes)
             _drop_dangling(file[name])
         file.attrs[containers.IMAGES] = paths
-        file.attrs[containers.MEMBERS] = len(members(file))
         file.attrs[containers.HISTORY] = "\n".join(history)
 
 

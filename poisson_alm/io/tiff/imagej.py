@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from ..source import Frames, Header, Source, by_planes, planar_header
-from ..units import steps
+from ..units import pixel_steps
 
 # Entries that tifffile writes itself, from the shape.
 _SHAPE = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")
@@ -37,7 +37,7 @@ def interpreted(source: Source, stored: dict[str, Any]) -> Source:
     }
     for axis, (pixels, length) in zip("XY", header.metadata.get("resolution", ()), strict=False):
         sizes[axis] = (length / pixels, kept.get(f"{axis.lower()}unit", unit))
-    header = header.with_metadata(imagej=kept, pixel_sizes=header.pixel_sizes | steps(sizes))
+    header = header.with_metadata(imagej=kept, pixel_sizes=header.pixel_sizes | pixel_steps(sizes))
     if header.axes.endswith("YXS") and "C" not in header.axes and header.dtype.itemsize > 1:
         channels_first = planar_header(header.with_metadata(alpha=()), "C")
         header, frames = by_planes(Source(header, frames), channels_first)

@@ -12,7 +12,7 @@ import tifffile
 from ...config import LimitsConfig
 from ..optics import optics, with_optics
 from ..source import Header, Metadata, check_size
-from ..units import steps
+from ..units import pixel_steps
 
 Places = dict[tuple[Any, ...], int]  # each plane's page, by its place along the axes of `order`
 
@@ -126,7 +126,7 @@ def metadata(image: Element, whole: bool) -> Metadata:
         a: (kept.get(name), kept.get(f"{name}Unit", unit)) for a, (name, unit) in _STEPS.items()
     }
     if not whole:
-        return {"ome": kept, "pixel_sizes": steps(sizes)}
+        return {"ome": kept, "pixel_sizes": pixel_steps(sizes)}
     if image.get("Name"):
         kept["Name"] = image.get("Name")
     for tag in ("AcquisitionDate", "Description"):
@@ -145,7 +145,7 @@ def metadata(image: Element, whole: bool) -> Metadata:
         if any(entries):
             kept[tag] = entries
     names = [channel.get("Name", "") for channel in channels]
-    return {"ome": kept, "pixel_sizes": steps(sizes), "channels": names if any(names) else []}
+    return {"ome": kept, "pixel_sizes": pixel_steps(sizes), "channels": names if any(names) else []}
 
 
 def optics_of(image: Element, root: Element) -> Metadata:
@@ -156,7 +156,7 @@ def optics_of(image: Element, root: Element) -> Metadata:
     lens = lenses[0] if len(lenses) == 1 else {}
 
     def nanometres(channel: Element, name: str) -> float | None:
-        step = steps({name: (channel.get(name), channel.get(f"{name}Unit", "nm"))}).get(name)
+        step = pixel_steps({name: (channel.get(name), channel.get(f"{name}Unit", "nm"))}).get(name)
         return step and 1000 * step.size
 
     channels = [

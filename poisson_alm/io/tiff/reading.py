@@ -19,7 +19,7 @@ from ...config import InputConfig, LimitsConfig
 from ...errors import InputError
 from ..formats import how_to_convert
 from ..source import Frames, Header, Metadata, Part, Source, is_result
-from ..units import steps
+from ..units import pixel_steps
 from . import imagej, ome, pages, scanimage
 
 _JPEG_CODES = (6, 7, 33007, 34892)
@@ -99,7 +99,7 @@ def _page_metadata(file: tifffile.TiffFile, page: Any) -> Metadata:
             # Its resolution tags hold something else.
             ratios = tuple((10**7, round(size * 1e9)) for size, _ in sizes.values())
             metadata |= Metadata(resolution=ratios, resolution_unit=3)
-    return {**metadata, "pixel_sizes": steps(sizes)}
+    return {**metadata, "pixel_sizes": pixel_steps(sizes)}
 
 
 def _frames(file: tifffile.TiffFile, series: Any, header: Header) -> Frames:
@@ -135,7 +135,7 @@ def _open(file: tifffile.TiffFile, series: Any, from_ome: Metadata) -> Source:
         header = header.with_metadata(shaped=kept)
         with suppress(AttributeError, KeyError, TypeError, ValueError):  # our writer's last resort
             header = header.with_metadata(
-                pixel_sizes=steps(stored["pixel_sizes"]), channels=stored["channels"]
+                pixel_sizes=pixel_steps(stored["pixel_sizes"]), channels=stored["channels"]
             )
         if "axes" not in stored and series.axes.endswith("SYX"):
             # Told nothing, tifffile's writer stores any three or four planes as RGB or RGBA.
@@ -225,10 +225,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             raise InputError(f"EER is not read: {how_to_convert(path.with_suffix('.eer'))}")
         if _is_scanimage(file):
             opening_stack = partial(scanimage.source, file, _page_metadata(file, file.pages.first))
-            names = ["stack"]
-            if isinstance(wanted.image, str):  # release 0.2 named it by tifffile's series
-                names += [f"{one.axes} {one.shape}".replace(", ", ",") for one in file.series[:1]]
-            yield [Part(opening_stack, tuple(names))]
+            yield [Part(opening_stack, ("stack",))]
             return
         images, fallback = [], Metadata()
         if (root := ome.parsed(file) if file.is_ome else None) is not None:

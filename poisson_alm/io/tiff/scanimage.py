@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 
 from ..source import Header, Metadata, Source
-from ..units import steps
+from ..units import pixel_steps
 from . import pages
 
 _SETTING = re.compile(r"(?m)^(?:scanimage\.|state\.)?(?:SI\d?\.)?([\w.]+) ?= ?(.*?)\s*$")
@@ -117,7 +117,8 @@ def source(file: tifffile.TiffFile, metadata: Metadata) -> Source:
     period = averaged * (cycle if volumes > 1 else 1) / (value.get("rate") or math.inf)
     sizes = {"T": (period, "s"), "Z": (value.get("step"), "um")}
     metadata |= {
-        "pixel_sizes": metadata["pixel_sizes"] | steps({a: sizes[a] for a in sizes if a in kept}),
+        "pixel_sizes": metadata["pixel_sizes"]
+        | pixel_steps({a: sizes[a] for a in sizes if a in kept}),
         "channels": [f"channel {n:g}" for n in settings["channels"]] if channels > 1 else [],
         "ome": {},
     }

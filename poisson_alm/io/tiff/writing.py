@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..source import Header, Stream, planar
+from ..source import Header, Stream, planar, short_history
 from . import imagej, ome
 
 # An image as a dialect lays it out, and the metadata that describe it there.
@@ -130,7 +130,7 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> list[
     images = [_as_row(image) if len(image.header.shape) == 1 else image for image in images]
     dialects = _dialects(path, images)
     chosen = next((dialect for dialect in dialects[:-1] if _holds(dialect, images)), _plain)
-    _write(path, images, chosen, history[0] if history else "poisson_alm")
+    _write(path, images, chosen, short_history(history).decode() or "poisson_alm")
     if chosen is dialects[0]:
         return []
     first = "an ImageJ file" if dialects[0] is _imagej else "an OME-TIFF"

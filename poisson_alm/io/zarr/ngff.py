@@ -9,7 +9,7 @@ from typing import Any
 from ..containers import axis_names, letters_of
 from ..sliced import stored
 from ..source import Header, Metadata
-from ..units import steps
+from ..units import pixel_steps
 
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
 _UNITS = {("space", "µm"): "micrometer", ("time", "s"): "second"}
@@ -53,7 +53,7 @@ def described(attributes: Mapping[str, Any], ndim: int) -> tuple[str, Metadata]:
     with suppress(AttributeError, KeyError, TypeError):
         channels = [str(channel.get("label") or "") for channel in own["omero"]["channels"]]
     return letters, {
-        "pixel_sizes": steps(sizes),
+        "pixel_sizes": pixel_steps(sizes),
         "channels": channels if any(channels) else [],
         "name": str(pyramid.get("name") or ""),
         "ngff": (letters, dict(attributes)),

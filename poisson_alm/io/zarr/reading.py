@@ -32,11 +32,6 @@ def _images(node: Any) -> Iterator[Any]:
             yield from _images(member)
 
 
-def members(root: Any) -> list[str]:
-    with warnings.catch_warnings(action="ignore"):  # of files that are no part of the store
-        return [name for name, _ in root.members(None)] if isinstance(root, zarr.Group) else []
-
-
 def _described(array: Any) -> tuple[str, Metadata]:
     labels = getattr(array.metadata, "dimension_names", None) or ()
     axes, metadata = containers.described(array.attrs.asdict(), array.ndim, labels)
@@ -65,7 +60,6 @@ def _open(root: Any, node: Any, main: Any) -> Source:
         "groups": {name: (root[name] if name else root).attrs.asdict() for name in above},
         "zarr_format": array.metadata.zarr_format,
         "result": is_result(root.attrs.get(HISTORY)),
-        "amended": containers.is_amended(root.attrs, partial(members, root)),
     }
 
     def values(selection: tuple[slice, ...]) -> np.ndarray:

@@ -12,7 +12,6 @@ from ..containers import HISTORY
 from ..sliced import fill, frame_chunks, stored
 from ..source import Stream
 from . import ngff
-from .reading import members
 
 
 def _array(
@@ -80,5 +79,5 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> list[
     for name, attributes in groups.items():
         zarr.open_group(store, path=name, mode="r+").attrs.update(attributes)
     root = zarr.open(store, mode="r+")
-    root.attrs.update({HISTORY: "\n".join(history), containers.MEMBERS: len(members(root))})
+    root.attrs.update({HISTORY: "\n".join(history)})
     return notes

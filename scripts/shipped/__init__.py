@@ -1,0 +1,1 @@
+"""The data and losses that train the shipped weights. The `train_*.py` scripts use them."""
