@@ -82,7 +82,7 @@ def main() -> None:
     network = NoiseNetwork()
     if arguments.start:
         network.load_state_dict(torch.load(arguments.start, "cpu", weights_only=True))
-    hidden = {n: p for n, p in network.named_parameters() if p.ndim == 2 and len(p) > 8}
+    hidden = {n: p for n, p in network.named_parameters() if p.ndim == 2 and len(p) > 16}
     others = [p for name, p in network.named_parameters() if name not in hidden]
     optimisers = (Muon(hidden.values(), 0.0, 0.02), torch.optim.Adam(others, betas=(0.9, 0.99)))
     state, first = folder / f"checkpoint_{seed}.pt", 0

@@ -2,7 +2,8 @@
 
     variance = gain * (level - offset) + read_noise^2
 
-That is the variance for each pixel of a large region's sum, so it includes what neighbours share.
+That is the variance for each pixel of a square's sum, at the size where it is largest. So it
+includes what neighbours share.
 The network is also shown a hypothesis, such as "these are counts" or a data sheet's values, and
 says whether the data agree with it. It works in the units of `BlockStatistics`.
 """
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from .blocks import FEATURES
 
 _WIDTH, _CONTEXT, _HEADS, _ROUNDS = 64, 128, 4, 3
-_CHANNEL_FEATURES, _HYPOTHESIS_FEATURES, _RESIDUALS = 11, 3, 5
+_CHANNEL_FEATURES, _HYPOTHESIS_FEATURES, _RESIDUALS, _OUTPUTS = 11, 3, 5, 9
 
 
 class Blocks(NamedTuple):
@@ -51,6 +52,7 @@ class Assessment(NamedTuple):
         pixel_share: one pixel's variance over the curve's; 1 unless neighbours share their noise.
         exact, close: the log odds that the hypothesis is within a tenth, and within about 40%, of
             the true variance at nearly every level. An exact one has the true skewness too.
+        excess: the squared excess noise factor less 1, which lengthens the tail. It errs high.
     """
 
     curve: Curve
@@ -60,6 +62,7 @@ class Assessment(NamedTuple):
     pixel_share: Tensor
     exact: Tensor
     close: Tensor
+    excess: Tensor
 
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -83,7 +86,7 @@ class _Round(nn.Module):
         self.update = nn.Linear(_WIDTH, _WIDTH)
         self.attention = nn.Linear(_WIDTH, _HEADS)
         self.pooled = _mlp(_CONTEXT + 2 * _WIDTH + _HEADS * _RESIDUALS, _CONTEXT, _CONTEXT)
-        self.head = nn.Linear(_CONTEXT, 8)
+        self.head = nn.Linear(_CONTEXT, _OUTPUTS)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
@@ -133,7 +136,7 @@ class NoiseNetwork(nn.Module):
         seen = [blocks.features, _residuals(blocks, hypothesis), torch.stack(of_blocks, dim=2)]
         hidden = self.block(torch.cat(seen, dim=2).clamp(-8, 8))
         context = self.channel(torch.cat([*of_channel, whole, paired, given], dim=1)).float()
-        verdicts, outputs = [], context.new_zeros(len(context), 8)
+        verdicts, outputs = [], context.new_zeros(len(context), _OUTPUTS)
         for one in self.rounds:
             curve = Curve(*(part.detach() for part in _verdict(outputs, span).curve))
             hidden, context, correction = one(hidden, context, _residuals(blocks, curve))
@@ -143,7 +146,7 @@ class NoiseNetwork(nn.Module):
 
 
 def _verdict(outputs: Tensor, span: Tensor) -> Assessment:
-    slope, dark, read, curve_error, gain_error, pixel, exact, close = outputs.split(1, dim=1)
+    slope, dark, read, curve_error, gain_error, pixel, exact, close, excess = outputs.split(1, 1)
     gain, variance = slope.clamp(-12, 12).exp() / span, dark.clamp(-16, 8).exp()
     share = read.sigmoid().square()
     return Assessment(
@@ -154,4 +157,5 @@ def _verdict(outputs: Tensor, span: Tensor) -> Assessment:
         pixel.clamp(-4, 1).exp(),
         3 * exact,
         3 * close,
+        (excess - 1).sigmoid(),
     )

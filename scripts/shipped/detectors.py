@@ -20,9 +20,11 @@ class Recording(NamedTuple):
 
     Attributes:
         values, mean: (frames, H, W), as recorded and without the noise.
-        variance: for each pixel of a large region's sum; NaN if the values have no noise.
+        variance: for each pixel of a square's sum, at the size where that is largest; NaN if the
+            values have no noise. Like `mean`, it is from before any clipping.
         gain, offset, read_noise: of that variance's line, which a tone curve may have bent.
         pixel_share: one pixel's variance over `variance`.
+        excess: the variance of a photon's pulse, over the square of its mean.
     """
 
     values: np.ndarray
@@ -32,6 +34,7 @@ class Recording(NamedTuple):
     offset: float = 0.0
     read_noise: float = 0.0
     pixel_share: float = 1.0
+    excess: float = 0.0
 
 
 def _grain(random: Generator, shape: scenes.Shape) -> np.ndarray:
@@ -101,13 +104,33 @@ def _particles(random: Generator, shape: scenes.Shape) -> np.ndarray:
     return 1 - log_uniform(random, 0.05, 1) * (radius - nearest).clip(0, 1)
 
 
+def _exposure(random: Generator, shape: scenes.Shape) -> np.ndarray:
+    """Of a telescope: it tapers, and a few chips differ, with dithered gaps between them."""
+    y, x = np.indices(shape) / shape[0] - random.uniform(0.2, 0.8, (2, 1, 1))
+    exposure = np.exp(-((np.hypot(y, x) / log_uniform(random, 0.3, 2)) ** random.uniform(2, 6)))
+    for angle in random.uniform(0, np.pi, random.integers(4)):
+        across = (y * np.cos(angle) + x * np.sin(angle) + random.normal(0, 0.2)) * shape[0]
+        gap = np.exp(-((across / log_uniform(random, 1, 6)) ** 2))
+        exposure *= (1 - random.random() * gap) * np.where(across > 0, random.uniform(0.5, 1), 1)
+    return exposure
+
+
+def _beacon(random: Generator, shape: scenes.Shape) -> np.ndarray:
+    """One source with wide wings, which outshines the whole sky."""
+    y, x = np.indices(shape) - random.uniform(0.1, 0.9, (2, 1, 1)) * shape[0]
+    source = (1 + (y**2 + x**2) / log_uniform(random, 0.5, 30)) ** -random.uniform(1.3, 3)
+    return source / source.mean() + log_uniform(random, 0.01, 2)
+
+
 def _still(random: Generator, pictures: Pictures, seed: int, number: int, side: int) -> np.ndarray:
     kind, shape = random.random(), (side, side)
     large = [image for image in pictures.images if min(image.shape) >= side]
     if kind < 0.15:
         even = scenes.sky(random, shape) if kind < 0.08 else np.ones(shape)
         return even * _particles(random, shape) if random.random() < 0.25 else even
-    if kind < 0.44 and large:
+    if kind < 0.18:
+        image = _beacon(random, shape)
+    elif kind < 0.46 and large:
         image = crop(random, large[random.integers(len(large))], shape)
         if random.random() < 0.25:
             image = (image - random.random() * np.median(image)).clip(0)
@@ -125,6 +148,8 @@ def _still(random: Generator, pictures: Pictures, seed: int, number: int, side: 
         image = image * np.exp(random.uniform(0.1, 0.6) * scenes.field(random, shape, side / 2))
     if random.random() < 0.12:
         image = image * scenes.outline(random, shape)
+    if random.random() < 0.06:
+        image = image * _exposure(random, shape)
     return image
 
 
@@ -187,21 +212,33 @@ def double_hits(random: Generator, scene: np.ndarray) -> Recording:
 def _spreading(random: Generator) -> list[np.ndarray]:
     """The kernels, down and across, through which neighbouring pixels come to share their noise."""
     kind, none = random.random(), np.ones(1)
-    if kind < 0.58:
+    if kind < 0.52:
         return [none, none]
-    if kind < 0.72:  # an amplifier's pulse trails along the line
-        kernels = [none, random.uniform(0.08, 0.68) ** np.arange(11)]
-        kernels[1] = np.pad(kernels[1], (10, 0))
-    elif kind < 0.76:  # or a filter smooths the line
+    if kind < 0.64:  # an amplifier's pulse trails along the line
+        kernels = [none, np.pad(random.uniform(0.08, 0.68) ** np.arange(11), (10, 0))]
+    elif kind < 0.71:  # or it overshoots and rings
+        lobes = -random.uniform(0.03, 0.3) * random.uniform(-0.6, 0.4) ** np.arange(4)
+        kernels = [none, np.pad([1, *lobes], (4, 0))]
+    elif kind < 0.74:  # or a filter smooths the line
         kernels = [none, signal.windows.gaussian(7, random.uniform(0.35, 1.1))]
-    elif kind < 0.86:  # a scintillator, perhaps with wings
-        core = signal.windows.gaussian(9, random.uniform(0.33, 1.0))
+    elif kind < 0.83:  # a scintillator, perhaps with wings, or a filter
+        core = signal.windows.gaussian(9, log_uniform(random, 0.33, 1.4))
         kernels = [core + random.choice([0, 0, 0.03]) * signal.windows.gaussian(9, 2)] * 2
+    elif kind < 0.88:  # sharpening, crosstalk, or any other short filter
+        sides = random.uniform(-0.15, 0.25, (2, 5)) * [0.3, 1, 0, 1, 0.3]
+        kernels = list(np.eye(5)[2] + (sides if random.random() < 0.5 else sides[[0, 0]]))
     else:  # registration or deskewing, by linear or cubic interpolation
         order = random.choice([1, 1, 1, 3])
         shifts = random.uniform(-0.5, 0.5, 2) * [random.random() < 0.75, 1]
         kernels = [ndimage.shift(np.eye(9)[4], shift, order=order) for shift in shifts]
     return [kernel / kernel.sum() for kernel in kernels[:: random.choice([1, 1, -1])]]
+
+
+def _square_variances(kernels: list[np.ndarray]) -> np.ndarray:
+    """Of filtered white noise, for each pixel of a square's sum. The last square is unbounded."""
+    sides = (1, 2, 3, 4, 8)
+    along = [[np.sum(np.convolve(k, np.ones(n)) ** 2) / n for n in sides] for k in kernels]
+    return np.append(np.prod(along, axis=0), 1)
 
 
 def _spread(values: np.ndarray, kernels: list[np.ndarray]) -> np.ndarray:
@@ -228,7 +265,7 @@ def _readout(random: Generator, shape: scenes.Shape, deviation: float) -> np.nda
 def camera(random: Generator, scene: np.ndarray) -> Recording:
     """A CCD, an sCMOS, an EMCCD or a photomultiplier, with what is often done to its values."""
     excess = random.choice([0, 1, random.uniform(0.1, 0.8)], p=(0.5, 0.22, 0.28))  # F^2 - 1
-    level = log_uniform(random, *((0.02, 100) if excess else (0.1, 3e4)))
+    level = log_uniform(random, *((0.003, 100) if excess else (0.1, 3e4)))
     read = log_uniform(random, *((0.01, 0.8) if excess else (0.2, 10))) * (random.random() < 0.85)
     # A dim sCMOS frame is common, and its variance is often near its mean.
     if usual := not excess and random.random() < 0.3:
@@ -246,9 +283,11 @@ def camera(random: Generator, scene: np.ndarray) -> Recording:
         share = random.uniform(0, 0.5)
         ripple = values - _spread(photons, kernels)
         values += (np.sqrt(1 - share**2) - 1) * ripple + share * ripple[::-1]
-    photons, kept = _spread(photons, kernels).clip(0), np.prod([k @ k for k in kernels])
+    photons, squares = _spread(photons, kernels).clip(0), _square_variances(kernels)
     light = (1 + excess) * np.median(photons) + 1e-9
-    pixel_share = (kept * light + (kept if together else 1) * read**2) / (light + read**2)
+    of_read = squares if together else np.ones_like(squares)
+    totals = squares * light + of_read * read**2
+    worst, pixel_share = totals.argmax(), totals[0] / totals.max()
 
     gain = log_uniform(random, *((2, 600) if excess else (1, 10) if usual else (0.15, 40)))
     gain = 1.0 if not excess and random.random() < 0.12 else gain
@@ -259,14 +298,16 @@ def camera(random: Generator, scene: np.ndarray) -> Recording:
     lowered = -gain * level * log_uniform(random, 0.1, 10)  # as by taking off a background
     shares = (0.05, 0.75, 0.17, 0.03) if usual else (0.26, 0.33, 0.35, 0.06)
     offset = random.choice([0, 100 * (whole or usual), pedestal, lowered], p=shares)
-    values, variance = gain * values + offset, (gain * read) ** 2
+    if floored := read > 0 and random.random() < 0.1:  # the black level is at about zero
+        offset = gain * read * random.choice([0, random.uniform(-1, 2)])
+    values, variance = gain * values + offset, (gain * read) ** 2 * of_read[worst]
     if whole:
         values, variance = values.round(), variance + (read > 0) / 12
-    if random.random() < 0.5 and read**2 < 0.1 * level and offset >= 0:
+    if floored or (random.random() < 0.5 and read**2 < 0.1 * level and offset >= 0):
         values = values.clip(0)
     if random.random() < 0.07:
         values = values.clip(max=np.quantile(values, 1 - log_uniform(random, 1e-3, 0.06)))
-    full_gain = gain * (1 + excess)
+    full_gain = gain * (1 + excess) * squares[worst]
     return Recording(
         values,
         gain * photons + offset,
@@ -275,18 +316,19 @@ def camera(random: Generator, scene: np.ndarray) -> Recording:
         offset,
         variance**0.5,
         pixel_share,
+        excess,
     )
 
 
 def stretched(random: Generator, scene: np.ndarray) -> Recording:
     """A camera's values, brought to 0-1 by their own range or by the digitiser's."""
-    values, mean, variance, gain, offset, read_noise, pixel_share = camera(random, scene)
+    values, mean, variance, gain, offset, read_noise, *shape = camera(random, scene)
     low, span = values.min(), np.ptp(values) + 1e-9
     if random.random() < 0.3:
         low, span = 0.0, 2 ** np.ceil(np.log2(np.abs(values).max() + 1e-9) + random.integers(4))
     values, mean, offset = ((part - low) / span for part in (values, mean, offset))
     spreads = (variance / span**2, gain / span, offset, read_noise / span)
-    return Recording(values, mean, *spreads, pixel_share)
+    return Recording(values, mean, *spreads, *shape)
 
 
 def compressing(random: Generator, scene: np.ndarray) -> Recording:
@@ -302,7 +344,8 @@ def compressing(random: Generator, scene: np.ndarray) -> Recording:
 
     levels = np.linspace(0, photons.max() ** 0.5, 8) ** 2
     drawn = signal_of(levels[:, None, None] * np.ones((48, 48)))
-    kept, seen = np.prod([k @ k for k in kernels]), _spread(photons, kernels)
+    squares, seen = _square_variances(kernels), _spread(photons, kernels)
+    kept = squares[0] / squares.max()
     mean, variance = (np.interp(seen, levels, f(drawn, (1, 2))) for f in (np.mean, np.var))
     gain, offset = log_uniform(random, 20, 2000), random.choice([0, log_uniform(random, 10, 2e3)])
     values = gain * (signal_of(photons) + read * random.standard_normal(scene.shape)) + offset
@@ -321,7 +364,7 @@ def processed(random: Generator, scene: np.ndarray) -> Recording:
     """Values that no line describes: a picture with no noise left, or one under a tone curve."""
     if random.random() < 0.55:
         raw = camera(random, scene)
-        values = ndimage.gaussian_filter(raw.values, (0, *[random.uniform(1.8, 4)] * 2))
+        values = ndimage.gaussian_filter(raw.values, (0, *[random.uniform(2, 4)] * 2))
         if random.random() < 0.6:
             values = ndimage.gaussian_filter(raw.mean, (0, *[random.uniform(0.4, 1.5)] * 2))
         values = values.round() if random.random() < 0.4 else values

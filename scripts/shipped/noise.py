@@ -19,6 +19,7 @@ _MISMATCH_QUANTILE = 0.95
 # An offset below the true one makes flat areas rougher. One above it is harmless, until it clips
 # the darkest parts. So the network aims for the highest that the data allow.
 _READ_QUANTILE, _DARKEST = 0.85, 0.003
+_EXCESS_QUANTILE = 0.8  # too short a tail turns tall pulses into spots
 
 
 class Examples(NamedTuple):
@@ -26,7 +27,8 @@ class Examples(NamedTuple):
 
     Attributes:
         level, variance: (channels, blocks), the truth.
-        camera: (channels, 5): the true gain, offset, read noise, pixel share and darkest level.
+        camera: (channels, 6): the true gain, offset, read noise, pixel share, darkest level and
+            excess.
         stored: (channels, 2): the gain and the offset of plain counts.
     """
 
@@ -76,7 +78,7 @@ def _example(pictures: Pictures, seed: int, number: int, side: int) -> list[np.n
         np.array([len(places), found.step, found.whole, found.paired], np.float32),
         np.array((level[filled] - dark) / unit, np.float32),
         np.array(variance[filled] / unit**2, np.float32),
-        np.array([*camera, recording.pixel_share, darkest], np.float32),
+        np.array([*camera, recording.pixel_share, darkest, recording.excess], np.float32),
         np.array([1 / unit, -dark / unit], np.float32),
     ]
 
@@ -119,7 +121,7 @@ def hypotheses(batch: Examples, generator: torch.Generator) -> tuple[Curve, Tens
     alike = -batch.variance.median(1, keepdim=True).values / step * (0.25 * normal[5]).exp()
     whole_camera = (batch.summary[:, 2:3] > 0) & (batch.camera[:, 2:3] > 0)
     room = alike < batch.camera[:, 1:2]
-    share = torch.where(_skewness(batch, batch.curve).mean(1, keepdim=True) > 0.5, 0.4, 0.03)
+    share = torch.where(_skewness(batch, batch.curve).mean(1, keepdim=True) > 0.2, 0.4, 0.05)
     zero = torch.where(whole_camera & room & (chance[10] < share), alike, zero)
 
     settings = torch.cat([gain, offset, read_noise.square()], dim=1)
@@ -145,7 +147,7 @@ def is_exact(batch: Examples, curve: Curve) -> Tensor:
     A dim EMCCD's variance may equal its mean, and yet its pulses are no Poisson noise.
     """
     apart = _skewness(batch, curve) - _skewness(batch, batch.curve)
-    return (mismatch(batch, curve) < 0.1) & (apart.abs().mean(1, keepdim=True) < 0.2)
+    return (mismatch(batch, curve) < 0.1) & (apart.abs().mean(1, keepdim=True) < 0.12)
 
 
 def curve_error(batch: Examples, curve: Curve) -> Tensor:
@@ -155,9 +157,13 @@ def curve_error(batch: Examples, curve: Curve) -> Tensor:
     return errors.mean(1, keepdim=True) / 2
 
 
+def _pinball(shortfall: Tensor, quantile: float) -> Tensor:
+    return torch.maximum(quantile * shortfall, (quantile - 1) * shortfall)
+
+
 def noise_loss(verdict: Assessment, batch: Examples, hypothesis: Curve) -> Tensor:
     """The errors under Laplace laws of the predicted widths, and the two answers' log loss."""
-    gain, _, read_noise, pixel_share, darkest = batch.camera.split(1, dim=1)
+    gain, _, read_noise, pixel_share, darkest, excess = batch.camera.split(1, dim=1)
     off, noisy = mismatch(batch, hypothesis), batch.variance[:, :1].isfinite()
     error, slope = curve_error(batch, verdict.curve), (verdict.curve.gain / gain).log().abs()
     at_dark = batch.curve.variance(torch.zeros_like(gain))
@@ -172,7 +178,8 @@ def noise_loss(verdict: Assessment, batch: Examples, hypothesis: Curve) -> Tenso
         + 0.2 * (slope / verdict.gain_error + verdict.gain_error.log())
         + 8 * clipped.log1p()
         + 10 * sparse * lacking
-        + 5 * torch.maximum(_READ_QUANTILE * short, (_READ_QUANTILE - 1) * short)
+        + 5 * _pinball(short, _READ_QUANTILE)
+        + (0.2 + 4 * sparse) * _pinball(excess - verdict.excess, _EXCESS_QUANTILE)
         + (verdict.pixel_share / pixel_share).log().abs()
     )
     right = is_exact(batch, hypothesis)

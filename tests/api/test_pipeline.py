@@ -151,7 +151,8 @@ def stage_case(name):
     cells, (y, x) = samples.cells(64), np.indices((64, 64))
     movie = np.stack([8 * samples.cells(32)] * 10)
     if name == "scene cuts":
-        movie[5:] = 10 * movie[5:, ::-1, ::-1].swapaxes(1, 2)
+        tiles = np.random.default_rng(0).uniform(5, 50, (2, 16, 16))
+        movie = np.kron(tiles, np.ones((3, 4, 4)))
     elif name == "events":
         movie[5, 8:11, 8:11] += 30
     truth = {

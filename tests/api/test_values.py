@@ -145,10 +145,10 @@ def test_a_few_negative_values_count_as_zero_with_one_warning():
 
 
 @pytest.mark.parametrize("values", [COUNTS / COUNTS.max(), COUNTS * 1.37])
-def test_values_that_are_no_counts_get_one_warning(values):
-    with pytest.warns(pa.PoissonWarning, match="not photon counts.*detector.gain") as heard:
-        assert pa.denoise(np.stack([values, values]), "smooth").converged.all()
-    assert len(heard) == 1
+def test_scaled_counts_get_their_gain_without_a_warning(values):
+    result = pa.denoise(np.stack([values, values]), "smooth")
+    assert result.converged.all() and not result.notes
+    assert result.gain == pytest.approx(values.max() / COUNTS.max(), rel=0.3)
 
 
 def test_more_detail_switches_the_guarantee_off():

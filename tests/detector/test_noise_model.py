@@ -191,8 +191,7 @@ def test_the_estimate_follows_the_units(scale, shift):
 def test_the_pattern_of_an_exposure_is_not_taken_for_noise():
     flat = np.random.default_rng(3).uniform(0.6, 1.4, CELLS.shape)
     values = camera(flat * (10 + 100 * CELLS), 3)
-    with pytest.warns(pa.PoissonWarning, match="estimated gain"):
-        assert pa.denoise(values, exposure=flat).gain == pytest.approx(3, rel=0.12)
+    assert pa.denoise(values, exposure=flat).gain == pytest.approx(3, rel=0.12)
 
 
 def test_a_photomultiplier_behind_a_compressing_amplifier_is_no_counter():

@@ -78,7 +78,7 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(job, tmp_pat
         )
         wait_for_results(tmp_path)
         os.kill(cluster.workers[0].pid, signal.SIGKILL)
-        assert len(contents(tmp_path)) < FILES
+        assert len(list(tmp_path.glob("*.npy"))) < FILES
         assert process.wait(120) == 0
     assert contents(tmp_path) == job[1]
 

@@ -40,6 +40,8 @@ def test_examples_run_as_written_and_links_lead_somewhere(page, workplace, tmp_p
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
         if language == "python":
             exec(code, namespace)
+        elif language == "text" and "import " in code:
+            compile(code, page.name, "exec")
         elif language == "yaml":
             (tmp_path / "example.yaml").write_text(code)
             pa.load_config("example.yaml")

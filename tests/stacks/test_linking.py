@@ -14,7 +14,7 @@ from poisson_alm.estimates.learned import links, patches
 from poisson_alm.estimates.stages import switched_off
 from poisson_alm.multiscale import Observation
 from poisson_alm.pipeline.executor import Operation, PlaneResult, execute
-from poisson_alm.pipeline.spans import spans_along
+from poisson_alm.pipeline.spans import cuts, spans_along
 from poisson_alm.pipeline.stack import Stack
 
 QUICK = {"constraints": {"scales": "dyadic"}}
@@ -36,10 +36,11 @@ def gain(truth, **arguments):
 
 @given(st.integers(1, 300), st.integers(1, 5000))
 def test_spans_cover_each_plane_once_within_a_bounded_window(length, side):
-    spans = loop.spans(length, (side, side))
-    assert [span.seen[place] for span in spans for place in span.wanted] == list(range(length))
-    for span in spans:
-        assert len(span.seen) <= 32 and span.seen.start >= 0 and span.seen.stop <= length
+    stack = Stack.of_array(np.broadcast_to(1.0, (length, 1, 1)), "default", {})
+    stack = replace(stack, layout=replace(stack.layout, shape=(length, side, side)))
+    pieces = list(cuts(stack, length))
+    assert [seen[place] for seen, wanted in pieces for place in wanted] == list(range(length))
+    assert all(len(seen) <= 32 and seen.start >= 0 and seen.stop <= length for seen, _ in pieces)
 
 
 @pytest.mark.parametrize(("frames", "least"), [(2, 0.5), (3, 1), (14, 2)])
