@@ -1,6 +1,7 @@
 """The denoiser as a torch module."""
 
 from typing import Any, Unpack
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,10 @@ from .config import ConfigLike, Settings, load_config, merged, nearest_preset, w
 from .errors import ConfigError, InputError
 from .pipeline.denoising import denoise
 from .pipeline.repairing import repair
+from .pipeline.result import warning_once
 
 Setting = Tensor | float | None
+_WARNED: WeakKeyDictionary[nn.Module, set[str]] = WeakKeyDictionary()
 _FIRST_DEFAULTS = {"objective": {"kind": "nonlocal"}}  # the first release could leave this unnamed
 
 
@@ -25,7 +28,8 @@ class PoissonDenoiser(nn.Module):
         objective: a convex module, in place of the config's objective.
         estimate: a network whose output is repaired, in place of the config's estimate.
         **settings: keywords such as `gain` or `along`, as for `denoise`. They become part of the
-            config, so an exposure, background or mask must be a number or a file.
+            config, so an exposure, background or mask must be a number or a file. The call takes
+            tensors.
 
     Examples:
         >>> import torch, poisson_alm as pa
@@ -47,28 +51,41 @@ class PoissonDenoiser(nn.Module):
         self.config = with_settings(config, settings)
         self.objective, self.estimate = objective, estimate
 
-    def forward(self, x: Tensor, sigma: Setting = None, gain: Setting = None) -> Tensor:
+    def forward(
+        self,
+        x: Tensor,
+        sigma: Setting = None,
+        gain: Setting = None,
+        *,
+        exposure: Setting = None,
+        background: Setting = None,
+    ) -> Tensor:
         """Denoise x, whose counts are x / gain. This is deepinv's calling convention.
+
+        Each argument replaces the config's value. A module gives each kind of warning only once.
 
         Args:
             sigma: the Gaussian read noise in x's units; one number, one for each image, or a map
                 that ends in (H, W) and broadcasts to x.
-            gain: likewise. Each replaces the config's value.
+            gain: likewise.
+            exposure: likewise. The result is per unit of it.
+            background: likewise, in photons. It is no part of the result.
         """
+        given = {"read_noise": sigma, "gain": gain, "exposure": exposure, "background": background}
         if torch.compiler.is_compiling():  # the solver's course depends on the values
-            return torch.compiler.disable(self._denoised)(x, sigma, gain)
-        return self._denoised(x, sigma, gain)
+            return torch.compiler.disable(self._denoised)(x, given)
+        return self._denoised(x, given)
 
-    def _denoised(self, x: Tensor, sigma: Setting, gain: Setting) -> Tensor:
+    def _denoised(self, x: Tensor, settings: dict[str, Setting]) -> Tensor:
+        if torch._C._functorch.is_batchedtensor(x):
+            raise InputError("vmap is not supported: give the images as one batch")
         given = {
-            name: _for_each_image(value, x)
-            for name, value in (("read_noise", sigma), ("gain", gain))
-            if value is not None
+            name: _for_each_image(value, x) for name, value in settings.items() if value is not None
         }
         if all(len(values) == 1 for values in given.values()):
             return self._run(x, {name: values[0] for name, values in given.items()})
         if x.ndim < 3 or any(len(values) not in (1, len(x)) for values in given.values()):
-            raise InputError("sigma and gain must each be one number, one for each image, or a map")
+            raise InputError("a setting must be one number, one for each image, or a map")
         return torch.cat(
             [
                 self._run(image, {name: values[i % len(values)] for name, values in given.items()})
@@ -77,9 +94,10 @@ class PoissonDenoiser(nn.Module):
         )
 
     def _run(self, x: Tensor, detector: dict[str, Any]) -> Tensor:
-        if self.estimate is not None:
-            return repair(x, self.estimate, self.config, **detector).image
-        return denoise(x, self.config, objective=self.objective, **detector).image
+        with warning_once(_WARNED.setdefault(self, set())):
+            if self.estimate is not None:
+                return repair(x, self.estimate, self.config, **detector).image
+            return denoise(x, self.config, objective=self.objective, **detector).image
 
     def get_extra_state(self) -> dict[str, Any]:
         """The objective is always named: the default may change, and a stored module must not."""

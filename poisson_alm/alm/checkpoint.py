@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._atomic import atomic_path
 from ..errors import CheckpointError
+from .loss import AugmentedLagrangianLoss
 
 FORMAT = "poisson_alm checkpoint"
 VERSION = 1
@@ -27,6 +28,24 @@ def digest(*parts: Tensor | str | None) -> str:
         else:
             hashed.update(repr(part).encode())
     return hashed.hexdigest()
+
+
+def probe(loss: AugmentedLagrangianLoss, x: Tensor) -> list[float]:
+    """Sums of f, g and h off the start, where they depend on data that closures hide."""
+    point = loss.project(x + _ramp(x))
+    values = (loss.objective(point), *loss.constraints(point))
+    return [float((value * _ramp(value)).nan_to_num(0, 0, 0).sum()) for value in values]
+
+
+def set_probe(loss: AugmentedLagrangianLoss, x: Tensor) -> list[float]:
+    """Sums of the projections of points near and far, in several directions."""
+    signs = (1, -1, (1e3 * _ramp(x)).cos())
+    points = (loss.project(x + far * sign * _ramp(x)) for far in (1, 1e3, 1e12) for sign in signs)
+    return [float((point.cpu().double().asinh() * _ramp(x).cpu()).sum()) for point in points]
+
+
+def _ramp(like: Tensor) -> Tensor:
+    return torch.linspace(0.1, 0.2, like.numel()).to(like).view(like.shape)
 
 
 def check_format(stored: Any) -> None:

@@ -1,11 +1,12 @@
 """SciPy's L-BFGS-B as a subproblem solver."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from .loss import Box, value_and_gradient
+from .loss import Box
 from .subproblem import Solution, Subproblem
 
 
@@ -37,12 +38,22 @@ class LBFGSSolver:
         def flat(tensor: torch.Tensor) -> np.ndarray:
             return tensor.expand(start.shape).double().cpu().numpy().ravel()
 
+        def shaped(point: np.ndarray) -> torch.Tensor:
+            return torch.from_numpy(point).to(start).view(start.shape)
+
+        highest = -math.inf
+
         def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = value_and_gradient(
-                lambda x: loss(x, problem.multipliers, problem.penalty),
-                torch.from_numpy(point).to(start).view(start.shape),
-            )
-            return float(value), flat(gradient)
+            nonlocal highest
+            value, gradient = problem.value_and_gradient(shaped(point))
+            if value == math.inf:  # the line search backs off from a wall, but stops at infinity
+                return highest + 1 + abs(highest), np.zeros_like(point)
+            highest = max(highest, value)
+            return value, flat(gradient)
+
+        def watch(point: np.ndarray) -> None:
+            if problem.has_run_away(shaped(point)):
+                raise StopIteration
 
         found = minimize(
             evaluate,
@@ -50,7 +61,13 @@ class LBFGSSolver:
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds(flat(box.lower), flat(box.upper)),
-            options={"maxiter": self.steps, "ftol": 1e-15, "gtol": 1e-10, "maxls": 50},
+            callback=watch,
+            options={
+                "maxiter": self.steps,
+                "ftol": 1e-15,
+                "gtol": 1e-10,
+                "maxls": 50,
+                "maxcor": 50,
+            },
         )
-        x = torch.from_numpy(found.x).to(start).view(start.shape)
-        return Solution(x, unfinished=found.nit >= self.steps)
+        return Solution(shaped(found.x), unfinished=found.nit >= self.steps)

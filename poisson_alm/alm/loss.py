@@ -31,7 +31,7 @@ class Multipliers(NamedTuple):
 class Review(NamedTuple):
     """What a loss makes of an outer iteration.
 
-    `converged=None` leaves the verdict to the test on V. `figures` go into the history.
+    `converged=None` leaves the verdict to the trainer. `figures` go into the history.
     `solvable` says that a feasible point is known, so a stall is no sign of infeasibility.
     """
 
@@ -103,6 +103,12 @@ class AugmentedLagrangianLoss(nn.Module):
         self.equalities = equalities
         self.projection = projection
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether its four functions define it, with no formula of a subclass's own."""
+        names = ("forward", "gradient", "constraints", "project", "review")
+        return all(getattr(type(self), n) is getattr(AugmentedLagrangianLoss, n) for n in names)
+
     def constraints(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """g(x) and h(x), flat."""
         g = x.new_zeros(0) if self.inequalities is None else self.inequalities(x).reshape(-1)
@@ -142,7 +148,7 @@ class AugmentedLagrangianLoss(nn.Module):
     def resume(self, history: list[dict[str, float]]) -> bool | None:
         """Called after loading a checkpoint, whose settings may have differed: is this converged?
 
-        None leaves the verdict to the test on V.
+        None leaves the verdict to the trainer.
         """
         return None
 

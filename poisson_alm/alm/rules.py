@@ -22,9 +22,13 @@ class ALMSettings:
         gamma: the factor by which rho grows otherwise.
         multiplier_bound: the safeguard: subproblems see multipliers clamped to this size.
         safeguarded: False is the classical method, with no safeguard and a constant rho.
-        tolerance: the run has converged when V is at most this.
+        tolerance: the run has converged when V and the stationarity are at most this. The
+            stationarity is not asked to be below what rounding allows: 1e-3 in float32. At a kink
+            it is asked to be below the root of that.
         max_iterations: the run ends with `Status.ITERATION_LIMIT` after this many.
         patience: iterations without less violation before infeasibility is tested for.
+        as_printed: True is the paper's algorithm. It scales nothing, and it stops on V alone,
+            which trusts the subproblem solver to have reached a minimum.
 
     Examples:
         >>> import poisson_alm as pa
@@ -40,6 +44,7 @@ class ALMSettings:
     tolerance: float = 1e-4
     max_iterations: int = 50
     patience: int = 6
+    as_printed: bool = False
 
     def __post_init__(self) -> None:
         for name, holds, expected in (

@@ -16,6 +16,7 @@ _ADVICE = {
     "or lower the step size",
     "infeasible": "stalled on constraints that appear to contradict each other: "
     "nothing was found that meets them all",
+    "unbounded": "stopped because the objective falls without bound as x grows: add a constraint",
 }
 
 
@@ -23,6 +24,7 @@ class Status(StrEnum):
     """Why a solver stopped: "converged", "iteration_limit", "infeasible" or "not_finite".
 
     It compares equal to that name, and is "running" until then. As a string it says what to try.
+    `ALMTrainer` may also stop as "unbounded".
 
     Examples:
         >>> import poisson_alm as pa
@@ -35,6 +37,7 @@ class Status(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     NOT_FINITE = "not_finite"
     INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
 
     @property
     def message(self) -> str:
@@ -57,8 +60,9 @@ class ALMState:
         multipliers: the current ones, before the safeguard.
         penalty: rho for the next subproblem.
         status: "running", or why the run stopped.
-        history: a record for each iteration, with `iteration`, `objective`, `error` (V),
-            `violation` and the `penalty` of that iteration's subproblem.
+        history: a record for each iteration, with `iteration`, `objective`, `error` (V, of the
+            scaled constraints), `violation` (in their own units), `stationarity` and the `penalty`
+            of that iteration's subproblem.
         least_violating: the point with the least violation so far.
         solver: what the subproblem solver keeps between its calls.
 

@@ -1,12 +1,15 @@
 """The interface between the trainer and a subproblem solver."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .loss import AugmentedLagrangianLoss, Multipliers
+from .loss import AugmentedLagrangianLoss, Multipliers, value_and_gradient
+
+RUNAWAY = 1e9  # times the size of the start
 
 
 @dataclass(frozen=True)
@@ -16,13 +19,14 @@ class Subproblem:
     A solver changes none of these in place.
 
     Attributes:
-        loss: the augmented Lagrangian.
+        loss: the augmented Lagrangian, with the constraints as the trainer has scaled them.
         start: the point to start from.
         multipliers: within the safeguard.
         penalty: rho.
         iteration: the number of outer iterations so far.
         generator: the only source of random numbers, so that a run can be resumed.
         state: what the solver returned last time, as `Solution.state`.
+        unit: the objective's typical change, for a solver's tolerances.
 
     Examples:
         >>> import torch
@@ -40,6 +44,19 @@ class Subproblem:
     iteration: int
     generator: torch.Generator
     state: dict[str, Any]
+    unit: float = 1.0
+
+    def value_and_gradient(self, x: Tensor) -> tuple[float, Tensor]:
+        """Of the loss over `unit`. Where either is not finite, the value is infinite."""
+        value, gradient = value_and_gradient(
+            lambda point: self.loss(point, self.multipliers, self.penalty) / self.unit, x
+        )
+        finite = value.isfinite() and gradient.isfinite().all()
+        return float(value) if finite else math.inf, gradient
+
+    def has_run_away(self, x: Tensor) -> bool:
+        """Whether x is so far out that the subproblem seems to have no minimum."""
+        return bool(x.abs().max() > RUNAWAY * (1 + self.start.abs().max()))
 
 
 @dataclass(frozen=True)

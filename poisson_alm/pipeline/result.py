@@ -1,8 +1,11 @@
 """What the operations that make images share: their `Result`, and their report."""
 
 import math
+import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -26,6 +29,7 @@ Pixels = TypeVar("Pixels", np.ndarray, Tensor)
 # A figure is a plain value for one plane, and a NumPy array of such values for a stack. Naming
 # `ndarray` in the unions would make every type-checked caller of `denoise` narrow each figure.
 PerPlane: TypeAlias = Any
+_given_warnings: ContextVar[set[str] | None] = ContextVar("given_warnings", default=None)
 # The values that a `Result` has for each plane, as they are for a plane of transparency.
 _PER_PLANE = {
     **dict.fromkeys(("converged", "guaranteed", "certified"), True),
@@ -183,6 +187,21 @@ def per_plane(values: Mapping[tuple[int, ...], Any], leading: Sequence[int], bla
 def warn(notes: Iterable[object], stacklevel: int = 2) -> tuple[str, ...]:
     """The notes in Python's words, each of which is issued as a warning too."""
     texts = tuple(for_python(str(note)) for note in notes)
+    given = _given_warnings.get()
     for text in texts:
-        warnings.warn(text, PoissonWarning, stacklevel=stacklevel + 1)
+        kind = re.sub(r"[^a-z]+", "", text.rpartition("]: ")[2])  # without its plane and figures
+        if given is None or kind not in given:
+            warnings.warn(text, PoissonWarning, stacklevel=stacklevel + 1)
+        if given is not None:
+            given.add(kind)
     return texts
+
+
+@contextmanager
+def warning_once(given: set[str]) -> Iterator[None]:
+    """Leave out the kinds of warning that are among `given`, and add the others to it."""
+    token = _given_warnings.set(given)
+    try:
+        yield
+    finally:
+        _given_warnings.reset(token)

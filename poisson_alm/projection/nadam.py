@@ -16,7 +16,7 @@ from .attempt import Attempt, Outcome
 from .restoration import restore
 from .working_set import run_working_set
 
-_PAPER_SETTINGS = ALMSettings(penalty=4.0, tolerance=1e-2, max_iterations=30)
+_PAPER_SETTINGS = ALMSettings(penalty=4.0, tolerance=1e-2, max_iterations=30, as_printed=True)
 _PROJECTION_GAP, _PROJECTION_ITERATIONS = 0.01, 30
 _STEP = 8  # times the projection's move; the constraints take nearly all of it back
 

@@ -80,7 +80,7 @@ def test_infeasible_problem_returns_the_least_violating_point(solver):
 
 
 def test_slow_solver_is_neither_infeasible_nor_converged():
-    crawl = NAdamSolver(steps=5, step_size=1e-4, min_step_size=1e-4)
+    crawl = NAdamSolver(steps=5, step_size=1e-4, min_step_size=1e-4, wait_for_rest=False)
     settings, start = ALMSettings(max_iterations=12), torch.ones(1)
     for loss in (
         AugmentedLagrangianLoss(lambda x: x.square().sum(), lambda x: 2 - x),
@@ -93,7 +93,7 @@ def test_slow_solver_is_neither_infeasible_nor_converged():
 
 def test_nan_ends_the_run_on_the_last_finite_point():
     loss = AugmentedLagrangianLoss(lambda x: x.sqrt().sum())
-    result = ALMTrainer(loss, torch.ones(2)).fit()
+    result = ALMTrainer(loss, torch.ones(2), NAdamSolver(wait_for_rest=False)).fit()
     assert result.status is Status.NOT_FINITE
     assert result.x.isfinite().all()
 

@@ -73,3 +73,46 @@ def test_fine_tuned_weights_serve_the_certified_denoiser(tmp_path):
         for m in (path, None)
     )
     assert reference.psnr(tuned, TRUTH[0, 0].numpy()) > reference.psnr(shipped, TRUTH[0, 0].numpy())
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 255])
+def test_with_a_gain_of_0_it_removes_gaussian_noise_at_any_scale(scale):
+    clean = torch.tensor(cells(64)).float()[None, None] - 0.3
+    noisy = clean + 0.1 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    denoised = pa.DenoisingNetwork(gain=0)(scale * noisy, scale * 0.1).detach() / scale
+    assert (denoised - clean).square().mean() < 0.1**2 / 4
+    assert abs((denoised - noisy).mean()) < 0.005
+
+
+def test_an_image_from_0_to_1_is_not_taken_for_counts():
+    network, picture = pa.DenoisingNetwork(), torch.rand(1, 1, 16, 16)
+    with pytest.raises(pa.InputError, match="give gain"):
+        network(picture)
+    with pytest.warns(pa.PoissonWarning, match="taken as Gaussian"):
+        assert torch.equal(network(picture, 0.05), network(picture, 0.05, gain=0))
+
+
+@pytest.mark.parametrize("module", [pa.DenoisingNetwork, pa.PoissonDenoiser])
+def test_both_modules_take_maps_and_refuse_vmap_plainly(module):
+    exposure = torch.linspace(10, 30, 48).expand(2, 1, 48, 48)
+    counts = torch.poisson(0.5 * exposure + 3, torch.Generator().manual_seed(0))
+    flux = module()(counts, exposure=exposure, background=torch.full((48, 48), 3.0))
+    assert (flux - 0.5).abs().mean() < 0.02
+    with pytest.raises(pa.InputError, match="vmap"):
+        torch.vmap(module())(counts[:, None])
+
+
+def test_half_precision_gives_nearly_the_same_picture():
+    counts = COUNTS.float()
+    half = pa.DenoisingNetwork().half()(counts.half())
+    assert half.dtype == torch.float16
+    assert (half - pa.DenoisingNetwork()(counts)).abs().mean() < 0.02
+
+
+def test_a_module_warns_once_in_a_loop():
+    denoiser, counts = pa.PoissonDenoiser("fast", gain=1), torch.full((1, 1, 16, 16), 3.0)
+    with pytest.warns(pa.PoissonWarning, match="negative") as heard:
+        for number in range(3):
+            counts[..., 0, number] = -5
+            denoiser(counts)
+    assert len(heard) == 1

@@ -131,8 +131,8 @@ class UNet(nn.Module):
 
         The list is emptied, so that their memory is free while the deeper layers run.
         """
-        fast = self.rounds_to_bfloat16 or self.head.weight.dtype == torch.bfloat16
-        with torch.autocast(self.device.type, torch.bfloat16) if fast else nullcontext():
+        dtype = torch.bfloat16 if self.rounds_to_bfloat16 else self.head.weight.dtype
+        with torch.autocast(self.device.type, dtype) if dtype.itemsize == 2 else nullcontext():
             x = self.stem(features.pop(0))
             if planes > 1:
                 x = _add_in_parts(x, self.stack_stem, features.pop(), 0)

@@ -17,6 +17,7 @@ AREAS = (1.0, 7.0, 30.0, 120.0, 500.0, 2000.0)
 POOLS = {2.7: 3, 5.8: 3, 12.0: 4}
 _EDGE = 25.0  # the squared significance of a difference that halves the smoothing across it
 _LEAST_EXPOSURE = 0.02  # of the mean; below it a pixel leans on its neighbours
+_PEDESTAL = 15.0  # the root of the photons at which Poisson noise passes for Gaussian
 _ENOUGH = 0.25  # below this weight, a pixel is filled up from the next level
 
 
@@ -201,10 +202,29 @@ def signal_of(observation: Observation) -> tuple[Signal, Tensor | float]:
     if observation.read_variance is not None:
         variance = variance + observation.read_variance
     smooth: Tensor | float = 1.0
-    weight = torch.ones_like(photons)
+    signal = Signal(photons, torch.ones_like(photons), variance)
     if exposure is not None:
-        mean, present = observation.mean_exposure, exposure > 0
-        total, cover = blur(torch.stack([exposure / mean, present]), 1, 2, 4, 8, 16) + 1e-6
-        smooth = mean * (total / cover).clamp(min=_LEAST_EXPOSURE)
-        weight, photons, variance = exposure / smooth, photons * present, variance * present
-    return Signal(photons, weight, variance).each(lambda part: part.float()[None, None]), smooth
+        signal, smooth = exposed_signal(photons, variance, exposure)
+    return signal.each(lambda part: part.float()[None, None]), smooth
+
+
+def exposed_signal(photons: Tensor, variance: Tensor, exposure: Tensor) -> tuple[Signal, Tensor]:
+    """As `signal_of`, for planes (..., H, W). An exposure of 0 marks a missing pixel."""
+    present = exposure > 0
+    mean = exposure.sum((-2, -1), keepdim=True) / present.sum((-2, -1), keepdim=True).clamp(min=1)
+    mean = mean.where(mean > 0, 1.0)
+    total, cover = blur(torch.stack([exposure / mean, present]), 1, 2, 4, 8, 16) + 1e-6
+    smooth = mean * (total / cover).clamp(min=_LEAST_EXPOSURE)
+    return Signal(photons * present, exposure / smooth, variance * present), smooth
+
+
+def as_counts(values: Tensor) -> Tensor:
+    """Values from 0 up with noise of variance 1, as if they were bright counts.
+
+    This is the inverse of Anscombe's transform. It makes the network a Gaussian denoiser.
+    """
+    return (_PEDESTAL + values / 2).square()
+
+
+def from_counts(expected: Tensor) -> Tensor:
+    return 2 * ((expected - 0.25).clamp(min=1).sqrt() - _PEDESTAL)
