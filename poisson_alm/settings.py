@@ -54,11 +54,14 @@ SETTINGS = (
     Setting(
         "detector.hot_pixels",
         DETECTOR,
-        "keep|remove",
-        "Remove hot pixels and cosmic rays, and fill them in.",
+        "auto|keep|remove",
+        "auto removes those that the data prove; remove takes all sharp peaks and cosmic rays.",
     ),
     Setting(
-        "detector.stripes", DETECTOR, "none|rows|columns", "Remove an offset that each line shares."
+        "detector.stripes",
+        DETECTOR,
+        "auto|none|rows|columns",
+        "Remove an offset that each line shares. auto does where the data prove one.",
     ),
     Setting(
         "detector.saturation", DETECTOR, "N|auto|none", "The level at which the values are clipped."

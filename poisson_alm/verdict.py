@@ -3,7 +3,7 @@
 The terminal, the page, the preview, a result's header, the record and napari all quote this file.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 NOISE_CHECKS = ("passed", "unknown", "failed")  # from the best to the worst
@@ -33,7 +33,7 @@ class ChannelNoise:
     """The noise model that was used for a channel. `estimated` names the parts that were fitted.
 
     `correlated` means that neighbouring pixels share their noise, so that the gain is the one that
-    large regions show.
+    large regions show. `assumed` means that the data cannot tell counts from a camera's values.
     """
 
     name: str
@@ -43,12 +43,13 @@ class ChannelNoise:
     estimated: Sequence[str] = ()
     gain_error: float | None = None
     correlated: bool = False
+    assumed: bool = False
 
     def __str__(self) -> str:
         name = f"{self.name}: " if self.name else ""
         if (self.gain, self.offset, self.read_noise) == (1, 0, 0):
-            return f"{name}photon counts"
-        error = f" (+/- {self.gain_error:.0%})" if self.gain_error else ""
+            return f"{name}{'assumed to be ' if self.assumed else ''}photon counts"
+        error = f" (± {self.gain_error:.0%})" if self.gain_error else ""
         parts = {
             "gain": f"gain {_number(self.gain)} ADU per photon{error}",
             "offset": f"offset {_number(self.offset, 5)}",
@@ -73,6 +74,7 @@ class Verdict:
         confident: whether a stated confidence may rest on the noise model.
         optimality_gap: only where the preset solves for an optimum.
         along: the letter of the stack's axis, which the preset has `linked` or not.
+        defects: a phrase on each kind that was found.
         psf: a line on each PSF that was used.
         rows: how many were measured. Of features, so many `spots` are compact; of labels, None.
         confidence: of those rows, each alone or `simultaneous`.
@@ -95,6 +97,7 @@ class Verdict:
     confidence: float = 0.0
     simultaneous: bool = False
     error: str | None = None
+    defects: Sequence[str] = ()
 
     @property
     def certified(self) -> bool:
@@ -115,7 +118,7 @@ class Verdict:
         if self.status == "measured":
             return self._measured()
         if self.status == "calibrated":
-            return "the noise model is fitted"
+            return f"the noise model is fitted (noise check {self.noise_check})"
         regions = "no region disagrees"
         if self.violated:
             regions = counted(self.violated, "region disagrees", "regions disagree")
@@ -177,6 +180,7 @@ class Verdict:
         if self.plane_count > 1:
             yield f"{self.plane_count:,} planes{self._linking()}"
         yield self.noise
+        yield from self.defects
 
     def _linking(self) -> str:
         if not self.along:
@@ -200,8 +204,8 @@ class Verdict:
     def _promise(self) -> str:
         if not self.confident:
             return (
-                "The noise model is estimated or in doubt, so the rows are approximate and no "
-                "confidence is stated. For exact ones, give the gain, offset and read noise."
+                "The noise model is estimated, assumed or in doubt, so the rows are approximate "
+                "and no confidence is stated. For exact ones, give the gain, offset and read noise."
             )
         level = f"{100 * self.confidence:.12g}% confidence"
         if self.spots is not None:
@@ -213,6 +217,31 @@ class Verdict:
 
 def worst_check(checks: Iterable[str]) -> str:
     return max(map(str, checks), key=NOISE_CHECKS.index, default="unknown")
+
+
+def defect_phrases(
+    removed: Sequence[Mapping[str, int]], rasters: Iterable[tuple[bool, int]]
+) -> tuple[str, ...]:
+    """From what went in each plane, and from each channel's mosaic and shift of lines."""
+    phrases = []
+    for kind in dict.fromkeys(kind for plane in removed for kind in plane):
+        counts = [plane.get(kind, 0) for plane in removed]
+        adjective, lines = kind.split()
+        if adjective == "striped":
+            phrases.append(f"removed the offsets of {max(counts):,} {lines}")
+        elif adjective == "lost":
+            phrases.append(f"filled in {counted(sum(counts), lines[:-1])} of zeros")
+        else:
+            each = " in a plane" if len(counts) > 1 else ""
+            most = "up to " if min(counts) < max(counts) else ""
+            phrases.append(f"removed {most}{counted(max(counts), 'hot pixel')}{each}")
+    for mosaic, shift in rasters:
+        if mosaic:
+            phrases.append("a colour mosaic")
+        elif shift:
+            side = "right" if shift > 0 else "left"
+            phrases.append(f"the odd lines lie {counted(abs(shift), 'pixel')} to the {side}")
+    return tuple(phrases)
 
 
 def distinct(cameras: Iterable[ChannelNoise]) -> tuple[ChannelNoise, ...]:
@@ -245,6 +274,7 @@ def merged(verdicts: Sequence[Verdict], names: Sequence[str]) -> Verdict:
         image_count=len(verdicts),
         plane_count=sum(verdict.plane_count for verdict in verdicts),
         psf=tuple(dict.fromkeys(line for verdict in verdicts for line in verdict.psf)),
+        defects=tuple(dict.fromkeys(text for verdict in verdicts for text in verdict.defects)),
         rows=sum(verdict.rows for verdict in verdicts),
         spots=None if first.spots is None else sum(verdict.spots or 0 for verdict in verdicts),
     )

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from itertools import product
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -82,33 +81,6 @@ def counts(data: Data) -> None:
     table(("counts", "cases", "taken for a camera's", "failed the check"), rows)
 
 
-def lowered(data: Data) -> None:
-    """What is refused, with and without the rule for counts from which a background was taken."""
-    drawn = (case.random.poisson(case.light) for case in cases(data, 0, peaks=COUNT_PEAKS[2:]))
-    groups = {
-        "counts less their median": [values - np.median(values).round() for values in drawn],
-        "cameras": [
-            detector(case.light, case.random).values
-            for seed, detector in enumerate(DETECTORS.values())
-            for case in cases(data, seed)
-        ],
-    }
-
-    def refused(values: np.ndarray) -> bool:
-        try:
-            _reading(values)
-        except pa.InputError:
-            return True
-        return False
-
-    def row(name: str) -> list[object]:
-        with patch("poisson_alm.detector.instrument._are_lowered_counts", return_value=False):
-            without = sum(map(refused, groups[name]))
-        return [name, len(groups[name]), sum(map(refused, groups[name])), without]
-
-    table(("refused", "cases", "with the rule", "without it"), map(row, groups))
-
-
 def check(data: Data) -> None:
     """The share of cases that fail. A wrong gain is tried where there is a range of brightness."""
 
@@ -177,7 +149,7 @@ def defects(data: Data) -> None:
         hot = random.random(values.shape) < 0.002
         return np.asarray(values + hot * gain * random.uniform(40, 400, values.shape))
 
-    def row(name: str, cure: str, peak: float) -> list[object]:
+    def row(name: str, off: str, peak: float) -> list[object]:
         lost = []
         for seed, kind in product(range(2), ORDINARY):
             random = np.random.default_rng(seed)
@@ -185,14 +157,42 @@ def defects(data: Data) -> None:
             faulty = sound._replace(
                 values=with_defect(name, sound.values, sound.true["gain"], random)
             )
-            results = [_decibels(faulty, **sound.true, **more) for more in ({}, {name: cure})]
+            results = [_decibels(faulty, **sound.true, **more) for more in ({name: off}, {})]
             lost.append(_decibels(sound, **sound.true) - np.array(results))
         kept, removed = np.transpose(lost)
         return [name, peak, f"{kept.mean():.2f}", f"{removed.mean():.2f}", f"{removed.max():.2f}"]
 
-    cures = (("hot_pixels", "remove"), ("stripes", "rows"))
+    cures = (("hot_pixels", "keep"), ("stripes", "none"))
     rows = (row(*cure, peak) for cure, peak in product(cures, (8, 60)))
-    table(("defect", "peak", "kept", "removed", "removed, worst"), rows)
+    table(("defect", "peak", "kept", "auto", "auto, worst"), rows)
+
+
+def sound_sensors(data: Data) -> None:
+    """Decibels that the search for defects costs where there are none."""
+
+    def light_of(kind: str, random: Any) -> np.ndarray:
+        if kind == "one-pixel stars":
+            return 0.05 + (random.random((256, 256)) < 0.003) * random.lognormal(0, 1, (256, 256))
+        if kind != "straight lines":
+            return scene(data, kind, random)
+        light = scene(data, "cells", random)
+        light[random.integers(256, size=6)] += random.uniform(0.1, 1, (6, 1))
+        light[:, random.integers(256, size=6)] += random.uniform(0.1, 1, 6)
+        return light
+
+    def row(kind: str) -> list[object]:
+        lost: list[list[float]] = [[], []]
+        for seed, peak in product(range(3), (8, 60, 500)):
+            random = np.random.default_rng(seed)
+            light = peak * light_of(kind, random)
+            both = Frames(random.poisson(light), light, {}), scmos(light, random)
+            for column, frames in zip(lost, both, strict=True):
+                off = _decibels(frames, **frames.true, hot_pixels="keep", stripes="none")
+                column.append(off - _decibels(frames, **frames.true))
+        return [kind, *(f"{max(column):.2f}" for column in lost)]
+
+    kinds = (*ORDINARY, "crystal", "grain", "straight lines", "one-pixel stars")
+    table(("scene", "counts, worst", "camera, worst"), map(row, kinds))
 
 
 def speed(data: Data) -> None:
@@ -208,5 +208,5 @@ def speed(data: Data) -> None:
 
 
 if __name__ == "__main__":
-    parts = (estimate, counts, lowered, check, coverage, empty_fields, defects, speed)
+    parts = (estimate, counts, check, coverage, empty_fields, defects, sound_sensors, speed)
     main(__doc__, {part.__name__: part for part in parts})

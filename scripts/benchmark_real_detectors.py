@@ -14,7 +14,7 @@ from poisson_alm.pipeline.executor import Chunk, Operation, PlaneResult, execute
 from poisson_alm.pipeline.stack import Stack
 from poisson_alm.verdict import Verdict
 
-_SIDE, _BINS = 4, 16
+_BINS = 16
 
 
 class _ReadOnly(Operation):
@@ -33,23 +33,31 @@ def _image(data: Data, name: str) -> pa.Image:
     return pa.Image(np.stack([i.data[..., 1] if "S" in i.axes else i.data for i in images]), "TYX")
 
 
-def transfer_slope(frames: np.ndarray) -> float:
-    """Of the photon transfer curve, from sums of 4 x 4 pixels in pairs of frames.
+def measured_gain(frames: np.ndarray) -> float | None:
+    """None if the slope depends on the size of the sums, as it does when the scene changes."""
+    small, large = (transfer_slope(frames, side) for side in (4, 8))
+    return small if 0.75 * small < large < 1.33 * small else None
+
+
+def transfer_slope(frames: np.ndarray, side: int) -> float:
+    """Of the photon transfer curve, from sums over squares in pairs of frames.
 
     Neighbouring sums are subtracted, which cancels flicker. Sums that changed plainly are left out.
+    It is NaN if the variance does not rise by half.
     """
-    count, rows, columns = np.array(frames.shape) // (2, _SIDE, _SIDE)
-    cut = frames[: 2 * count, : _SIDE * rows, : _SIDE * columns].astype(float)
-    sums = cut.reshape(count, 2, rows, _SIDE, columns, _SIDE).sum(axis=(3, 5))
-    change, level = np.diff(sums[:, 1] - sums[:, 0]).ravel(), sums.mean(axis=1) / _SIDE**2
+    count, rows, columns = np.array(frames.shape) // (2, side, side)
+    cut = frames[: 2 * count, : side * rows, : side * columns].astype(float)
+    sums = cut.reshape(count, 2, rows, side, columns, side).sum(axis=(3, 5))
+    change, level = np.diff(sums[:, 1] - sums[:, 0]).ravel(), sums.mean(axis=1) / side**2
     level, points = (level[..., 1:] + level[..., :-1]).ravel() / 2, []
     for part in np.array_split(np.argsort(level)[: int(0.98 * len(level))], _BINS):
         own = change[part]
         for _ in range(5):
             own = own[np.abs(own) <= 4 * own.std()]
-        points.append((level[part].mean(), own.var() / (4 * _SIDE**2)))
+        points.append((level[part].mean(), own.var() / (4 * side**2)))
     levels, variances = np.transpose(points)
-    return float(np.polyfit(levels, variances, 1, w=1 / (variances + variances.mean() / 10))[0])
+    slope = np.polyfit(levels, variances, 1, w=1 / (variances + variances.mean() / 10))[0]
+    return float(slope if slope * np.ptp(levels) > variances.min() / 2 else np.nan)
 
 
 def judged(image: pa.Image) -> Verdict:
@@ -65,7 +73,7 @@ def half(data: Data, name: str) -> None:
         verdict = judged(image)
         camera = verdict.cameras[0]
         if row["gain"] == "frames":
-            true = transfer_slope(image.data[:, 0] if "C" in image.axes else image.data)
+            true = measured_gain(image.data[:, 0] if "C" in image.axes else image.data)
         elif row["gain"]:
             true = float(row["gain"])
         kinds = {"camera" if one.estimated else "counts" for one in verdict.cameras}

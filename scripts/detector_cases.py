@@ -152,6 +152,30 @@ def offset_given(light: np.ndarray, random: Generator) -> Frames:
     return scmos(light, random)._replace(given={"offset": 100})
 
 
+def overshooting(light: np.ndarray, random: Generator) -> Frames:
+    """Neighbours are anticorrelated. Its true settings are those of a single pixel."""
+    (values, truth, true, _), share = emccd(3 * light, random), random.uniform(0.15, 0.35)
+    values, truth = (a + share * (a - np.roll(a, 1, -1)) for a in (values, truth))
+    factor = (1 + share) ** 2 + share**2
+    wider = {"gain": true["gain"] * factor, "read_noise": true["read_noise"] * factor**0.5}
+    return Frames(values.round(), truth, true | wider)
+
+
+def very_dim_emccd(light: np.ndarray, random: Generator) -> Frames:
+    return emccd(0.15 * light / light.max() * light.max() ** 0.25, random)
+
+
+def shifted_bits(light: np.ndarray, random: Generator) -> Frames:
+    values, truth, true, _ = scmos(light, random)
+    wider = {name: 16 * true[name] for name in ("gain", "offset", "read_noise")}
+    return Frames(16 * values, 16 * truth, wider)
+
+
+def clipped_at_zero(light: np.ndarray, random: Generator) -> Frames:
+    values, truth, true, _ = scmos(light, random)
+    return Frames((values - 100).clip(0), truth - 100, true | {"offset": 0})
+
+
 DETECTORS = {
     "sCMOS": scmos,
     "CCD": ccd,
@@ -162,4 +186,8 @@ DETECTORS = {
     "zero border": zero_border,
     "scaled to 0-1": scaled,
     "only the offset given": offset_given,
+    "overshooting amplifier": overshooting,
+    "very dim EMCCD": very_dim_emccd,
+    "12 bits in 16": shifted_bits,
+    "clipped at zero": clipped_at_zero,
 }

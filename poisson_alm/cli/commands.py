@@ -226,7 +226,8 @@ def calibrate(
         raw, target, options["config"], dark, figure, options["overwrite"]
     )
     _warn(notes)
-    for line in (verdict.line, *lines, *([f"the figure is {figure}"] if figure else [])):
+    lines += [f"the figure is {figure}"] if figure else []
+    for line in (*map(str, verdict.cameras), *lines, verdict.headline):
         say(line)
     say(f"Use the model with: --config {target}" if verdict.certified else verdict.meaning)
     return exit_status([verdict])

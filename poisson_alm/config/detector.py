@@ -86,8 +86,8 @@ class DetectorConfig(Section):
         CameraSetting, _camera_setting(0.0, "a number that is not negative"), _DUMP
     ] = 0.0
     excess_noise: Annotated[Number, Field(ge=1, le=2)] = 1.0
-    hot_pixels: Literal["keep", "remove"] = "keep"
-    stripes: Literal["none", "rows", "columns"] = "none"
+    hot_pixels: Literal["auto", "keep", "remove"] = "auto"
+    stripes: Literal["auto", "none", "rows", "columns"] = "auto"
     saturation: Annotated[
         Number | Literal["auto", "none"], expecting("a number, 'auto' or 'none'")
     ] = "auto"

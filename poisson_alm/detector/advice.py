@@ -1,16 +1,13 @@
-"""What the user hears of a channel's noise model and defects."""
+"""What the user hears of a channel's noise model."""
 
 import numpy as np
 
-from ..config import DetectorConfig
 from ..notes import Note, Topic
-from . import defects
 from .noise_model import NoiseCheck, NoiseModel
 
 NAME_THE_GAIN = "set detector.gain to the stored units per photon, or to 'auto'"
 _NARROW = 1.25  # the brightest block's variance over the darkest's, below which no slope shows
-_MANY_HOT_PIXELS = 5  # a few may be stars or vesicles
-_SEARCHED = 512  # pixels on a side, in the middle of a plane, that are looked at for defects
+_PINNED = 0.05  # a relative error of the gain
 
 
 def model_notes(model: NoiseModel, excess_noise: float, place: str | None) -> list[Note]:
@@ -20,7 +17,7 @@ def model_notes(model: NoiseModel, excess_noise: float, place: str | None) -> li
     if not model.fit or "gain" not in model.estimated:
         return []
     least, most = model.fit.camera.variance(np.quantile(model.fit.levels, (0, 1)))
-    if most >= _NARROW * least:
+    if most >= _NARROW * least or model.fit.gain_error < _PINNED:
         return []
     text = "the range of brightness is narrow, so the gain is only as right as the offset"
     if "offset" in model.estimated:
@@ -68,23 +65,3 @@ def _failure(model: NoiseModel, excess_noise: float) -> str:
         f"data suggest a gain of {fitted:.3g} ADU per photon, an offset of {fit.camera.offset:.5g} "
         f"and a read noise of {fit.camera.read_noise:.3g} ADU. {cause}"
     )
-
-
-def defect_notes(
-    config: DetectorConfig, plane: np.ndarray, summed: np.ndarray, variance: np.ndarray, frames: int
-) -> list[Note]:
-    """Of one plane and the sum of so many frames, in photons. `variance` is the read noise's."""
-    middle = tuple(slice(max(n - _SEARCHED, 0) // 2, (n + _SEARCHED) // 2) for n in plane.shape)
-    plane, variance, notes = plane[middle], variance[middle], []
-    if config.hot_pixels == "keep":
-        count = len(defects.hot_pixels(summed[middle], frames * variance, proven=True))
-        text = (
-            f"{count:,} or more single pixels stand far above their neighbours. If they are hot "
-            "pixels or cosmic rays, set detector.hot_pixels to remove"
-        )
-        notes += [Note(Topic.HOT_PIXELS, text)] * (count >= _MANY_HOT_PIXELS)
-    for lines, view, read in (("rows", plane, variance), ("columns", plane.T, variance.T)):
-        if config.stripes == "none" and variance.any() and defects.seems_striped(view, read):
-            text = f"the {lines} seem to have offsets of their own: set detector.stripes to {lines}"
-            notes.append(Note(Topic.STRIPES, text))
-    return notes

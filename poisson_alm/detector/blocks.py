@@ -16,6 +16,7 @@ FEATURES = 65
 FEWEST_PIXELS = 32 * 32
 _NARROWEST = 8  # a strip of this many rows or more is folded until it holds blocks
 _MOST_MISSING = 0.1  # of a block's pixels
+_LEVELS, _COLLAPSED = 16, 0.5  # of a photon transfer curve, and a share of its highest variance
 
 _N = np.arange(SIDE)
 _COSINES = np.cos(np.pi * _N[:, None] * (_N + 0.5) / SIDE)
@@ -41,6 +42,10 @@ class BlockStatistics(NamedTuple):
         level, least: a block's mean and its lowest value, in `unit`s above `dark`.
         power: (blocks, 2) in `unit`s squared: the variance at high frequencies within the frame,
             and half that of the difference between the frames.
+        finest: the last of those at the highest frequencies alone, where a scene has least.
+        cumulants: (blocks, 2), the skewness and the excess kurtosis of the fine detail.
+        lattice: the number of which all values are multiples, in stored units, or else 1.
+        zeros: the share of the values that are 0.
     """
 
     dark: float
@@ -52,6 +57,14 @@ class BlockStatistics(NamedTuple):
     least: np.ndarray
     power: np.ndarray
     features: np.ndarray
+    finest: np.ndarray
+    cumulants: np.ndarray
+    lattice: float
+    zeros: float
+
+    @property
+    def stored_level(self) -> np.ndarray:
+        return self.dark + self.unit * self.level.astype(np.float64)
 
 
 def cut(frames: np.ndarray) -> np.ndarray:
@@ -108,10 +121,37 @@ class Evidence:
     def statistics(self) -> BlockStatistics | None:
         """None if too few blocks show noise."""
         for parts in filter(None, (self.paired, self.single)):
-            blocks = np.concatenate(parts)
+            blocks = below_full_well(np.concatenate(parts))
             if len(places := chosen(blocks)) * SIDE**2 >= FEWEST_PIXELS:
                 return statistics(blocks[places])
         return None
+
+
+def below_full_well(blocks: np.ndarray) -> np.ndarray:
+    """Without the brightest pairs of blocks, if their noise has collapsed as in full wells."""
+    if blocks.shape[1] < 2 or len(blocks) < 2 * _LEVELS:
+        return blocks
+    level, power = np.nanmean(blocks, axis=(1, 2, 3)), np.nanvar(np.diff(blocks, axis=1), (1, 2, 3))
+    groups = np.array_split(np.argsort(level), _LEVELS)
+    curve = np.array([np.median(power[group]) for group in groups])
+    if curve[-1] > _COLLAPSED * curve.max() or curve[0] > _COLLAPSED * curve.max():
+        return blocks
+    top = level.min() + 0.9 * (np.median(level[groups[-1]]) - level.min())
+    return blocks[np.nanmax(blocks, axis=(1, 2, 3)) < top]
+
+
+def _lattice(values: np.ndarray) -> float:
+    """Of distinct values in rising order. A step of 16 is 12 bits at the top of 16."""
+    step = np.diff(values).min()
+    if np.abs(values).max() > 2**17 * step:  # float32 could not show it
+        return 1.0
+    multiples = (values / step).round() if np.abs(values).max() < 100 * step else None
+    if multiples is None:  # the step is known too roughly to count from 0
+        counted = np.append(0, (np.diff(values) / step).round().cumsum())
+        multiples = (values * counted[-1] / np.ptp(values)).round()
+    step = values @ multiples / max(multiples @ multiples, 1)
+    fits = step > 0 and np.abs(values - step * multiples).max() < 0.02 * step
+    return float(f"{step:.7g}") if fits else 1.0
 
 
 def _filled(blocks: np.ndarray) -> np.ndarray:
@@ -132,15 +172,26 @@ def _band_powers(spectrum: np.ndarray) -> np.ndarray:
     return (np.square(spectrum).reshape(-1, 1, SIDE**2) @ _AVERAGES)[:, 0]
 
 
+def _detail(spectrum: np.ndarray) -> np.ndarray:
+    return np.asarray(_COSINES.T @ (spectrum * (1 - _COARSE)) @ _COSINES).reshape(-1, SIDE**2)
+
+
+def _moments(detail: np.ndarray) -> np.ndarray:
+    """(2, blocks): the third and the fourth, in units of the deviation."""
+    standard = detail / np.sqrt((detail * detail).mean(axis=1, keepdims=True) + 1e-8)
+    cubes = standard * standard * standard
+    return np.stack([cubes.mean(axis=1), (cubes * standard).mean(axis=1)])
+
+
 def _shape_of_noise(spectrum: np.ndarray, coarse: np.ndarray) -> list[np.ndarray]:
     """The skewness and kurtosis of the fine detail, and how its square follows the brightness."""
-    detail = (_COSINES.T @ (spectrum * (1 - _COARSE)) @ _COSINES).reshape(-1, SIDE**2)
-    squares = detail * detail
+    detail = _detail(spectrum)
+    squares, (third, fourth) = detail * detail, _moments(detail)
     variance = squares.mean(axis=1) + 1e-8
     spread = (coarse * coarse).mean(axis=1) + 0.05 * variance
     return [
-        np.arcsinh((squares * detail).mean(axis=1) / variance**1.5),
-        np.log((squares * squares).mean(axis=1) / variance**2 / 3 + 1e-2),
+        np.arcsinh(third),
+        np.log(fourth / 3 + 1e-2),
         np.arcsinh((squares * coarse).mean(axis=1) / spread),
         4 * np.log(np.abs(detail).mean(axis=1) / np.sqrt(variance) + 1e-2) + 0.9,
     ]
@@ -162,7 +213,7 @@ def statistics(blocks: np.ndarray) -> BlockStatistics:
     bands = _band_powers(spectrum) + 1e-4
     fine, deviation = bands[:, -1], unit * np.sqrt(squares.mean(axis=1) + 1e-8)
     coarse = (_COSINES.T @ (spectrum * _COARSE) @ _COSINES).reshape(-1, SIDE**2)
-    level = (means - dark) / unit
+    level, cumulants = (means - dark) / unit, _moments(_detail(spectrum)).T - [0, 3]
     within = [
         *np.log(bands[:, :-1] / fine[:, None]).T / 2,
         np.log(fine) / 2,
@@ -198,4 +249,8 @@ def statistics(blocks: np.ndarray) -> BlockStatistics:
         ((least - dark) / unit).astype(np.float32),
         np.stack([fine, changed], axis=1),
         np.stack(within + between, axis=1, dtype=np.float32).clip(-8, 8),
+        bands[:, -2],
+        cumulants,
+        _lattice(np.unique(pixels) if len(values) < 8 else values),
+        float((pixels == 0).mean()),
     )

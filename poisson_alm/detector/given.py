@@ -17,11 +17,11 @@ from .noise_model import Camera, NoiseModel
 
 @dataclass(frozen=True)
 class DetectorSettings:
-    """`lossy` means that the values come from a JPEG."""
+    """`kind` is what the file says of its values: "camera", "counts", "lossy" or nothing."""
 
     config: DetectorConfig
     maps: Maps
-    lossy: bool = False
+    kind: str = ""
 
     @property
     def named(self) -> set[str]:
@@ -31,10 +31,13 @@ class DetectorSettings:
 
     @property
     def free(self) -> set[str]:
-        """What may be estimated. A gain of 1 declares counts, and a JPEG keeps too little noise."""
+        """What may be estimated. A gain of 1 declares counts, and so may the file.
+
+        A JPEG keeps too little noise.
+        """
         gain = self.config.gain
         settled = "gain" in self.maps.arrays or (gain == 1 and "gain" in self.named)
-        if settled or (self.lossy and gain != "auto"):
+        if settled or (self.kind not in ("", "camera") and gain != "auto"):
             return set()
         return set(CAMERA_NAMES) - self.named
 

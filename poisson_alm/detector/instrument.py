@@ -1,5 +1,6 @@
 """The detector behind all planes of one array or file."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,11 +12,10 @@ from torch import Tensor
 from ..config import CAMERA_NAMES
 from ..errors import InputError
 from ..notes import Notes
-from . import channels, defects, marks
+from . import channels, marks
 from .arrays import Array, Index
 from .given import DetectorSettings
 from .maps import check_maps
-from .noise_model import NoiseModel
 from .photons import observe
 from .reading import Reading, added_offset, as_photons, check_counts, check_negative
 from .storage import Storage
@@ -50,14 +50,15 @@ class Detector(DetectorSettings):
         """
         leading, found = self.maps.shape[:-2], {}
         shared = channels.shared_axes(
-            lambda index: for_fit(self, index, read(index), Notes()), leading, axes, along
+            lambda index: for_fit(self, index, read(index)), leading, axes, along
         )
+        letters = "".join(axes[axis] for axis in shared) if axes else ""
         every = list(np.ndindex(channels.channel_of(leading, shared))) if shared else []
         for channel in every:
             pairs = channels.sampled_pairs(channel, leading, shared)
             sample = ([(index, read(index)) for index in pair] for pair in pairs)
             own = [axis for axis in range(len(leading)) if axis not in shared]
-            found[channel] = survey(self, sample, name(pairs[0][0], own))
+            found[channel] = survey(self, sample, name(pairs[0][0], own), letters)
         return replace(self, shared=shared, channels=found)
 
     def piece(self, origin: Index, shape: Sequence[int], **maps: Array) -> "Detector":
@@ -80,7 +81,7 @@ class Detector(DetectorSettings):
         if infinite := int(stored.isinf().sum()):
             raise InputError(f"{infinite:,} values are infinite: set them to NaN to leave them out")
         channel = self.channels.get(channels.channel_of(index, self.shared))
-        model, remarks, hot = channel or survey(self, [[(index, values)]])
+        model, remarks, defects, raster = channel or survey(self, [[(index, values)]])
         notes.extend(remarks)
         if config.gain == "auto" and model.fit is None and _varies(stored):
             raise InputError(
@@ -91,20 +92,29 @@ class Detector(DetectorSettings):
             stored = stored.masked_fill(unchanged.isfinite(), torch.nan)
         if not model.estimated and config.gain != "auto":
             check_negative(stored, offset, read_noise, notes)
-            if len(self.free) == len(CAMERA_NAMES) or (self.lossy and not self.named):
-                check_counts(stored, self.lossy, notes)
-        elif config.gain != "auto" and not self.named and _are_lowered_counts(stored, model):
-            check_negative(stored, 0.0, 0.0, notes)
+            if len(self.free) == len(CAMERA_NAMES) or (self.kind == "lossy" and not self.named):
+                check_counts(stored, self.kind == "lossy", notes)
 
         guessed, deviation = "offset" in model.estimated, read_noise / gain
-        photons = as_photons(stored, gain, offset, deviation, guessed)
-        photons = self._without_defects(photons, deviation, hot)
+        photons, zeros = as_photons(stored, gain, offset, deviation, guessed), stored == 0
+        removed = Counter[str]()
+        if defects.are_any:
+            variance = torch.zeros_like(photons) + deviation**2
+            values, removed = defects.removed(
+                *(a.cpu().numpy() for a in (photons, variance, zeros))
+            )
+            photons = torch.from_numpy(values).to(photons)
+        if _is_clipped(stored, offset, read_noise):
+            floor = (0.5 * marks.is_whole(stored) - offset) / gain
+            photons = marks.unclipped(photons, zeros & photons.isfinite(), floor, deviation)
         offset = added_offset(photons, gain, offset, maps.get("exposure"), guessed, dtype)
         measured = stored.masked_fill(photons.isnan(), torch.nan)
         return Reading(
             index=index,
             name=name,
-            observation=observe(photons, deviation**2, maps, config.excess_noise),
+            observation=observe(
+                photons, deviation**2, maps, config.excess_noise, model.excess_noise
+            ),
             storage=Storage(dtype, gain, offset),
             read_noise=read_noise,
             model=model,
@@ -113,6 +123,9 @@ class Detector(DetectorSettings):
             saturated=marks.saturated(measured, config.saturation, notes),
             notes=notes,
             psf=self._psf(index, stored.device),
+            removed=removed,
+            raster=raster,
+            has_doubtful_pixels=defects.doubtful,
         )
 
     def _psf(self, index: Index, device: torch.device) -> Tensor | None:
@@ -121,25 +134,11 @@ class Detector(DetectorSettings):
         own = (at % length for at, length in zip(index, self.psfs.shape, strict=False))
         return torch.from_numpy(self.psfs[*own]).to(device)
 
-    def _without_defects(self, photons: Tensor, deviation: Any, hot: np.ndarray) -> Tensor:
-        """Less the lines' offsets, and NaN at hot pixels, as far as the config asks."""
-        stripes, removes = self.config.stripes, self.config.hot_pixels == "remove"
-        if stripes == "none" and not removes:
-            return photons
-        values = photons.cpu().numpy().copy()
-        variance = (torch.zeros_like(photons) + deviation**2).cpu().numpy()
-        if removes:
-            values.flat[np.concatenate([hot, defects.hot_pixels(values, variance)])] = np.nan
-        if stripes != "none":
-            lines, read = (values, variance) if stripes == "rows" else (values.T, variance.T)
-            lines -= defects.row_offsets(lines, read)
-        return torch.from_numpy(values).to(photons)
 
-
-def _are_lowered_counts(stored: Tensor, model: NoiseModel) -> bool:
-    """Whole numbers from which a background was taken, which no camera's offset should hide."""
-    gain, offset, read_noise = model.camera
-    return gain < 2 and offset < -4 * read_noise and marks.is_whole(stored)
+def _is_clipped(stored: Tensor, offset: Any, read_noise: Any) -> bool:
+    """Whether read noise should reach below zero, and the values stop there."""
+    reaches = torch.as_tensor((read_noise > 0) & (offset < 3 * read_noise)).any()
+    return bool(reaches) and float(stored.nan_to_num(1.0).min()) == 0
 
 
 def _varies(stored: Tensor) -> bool:

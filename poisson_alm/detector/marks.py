@@ -1,4 +1,4 @@
-"""What a detector leaves in its values besides light: gaps, borders, saturation and mosaics."""
+"""What a detector leaves in its values besides light: gaps, borders and clipping."""
 
 import math
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..notes import Notes, Topic
@@ -14,8 +15,8 @@ _GAP_VALUES = (2**31 - 1, 2**32 - 2, 2**32 - 1)
 # Some digitisers stop one short, and some put their 12 bits at the top of 16.
 _FULL_SCALES = {2**bits - short: bits for bits in range(8, 17) for short in (1, 2)}
 _FULL_SCALES[2**16 - 2**4] = 12
-_MOSAIC_WINDOW = 256
-_MOSAIC_SHARE = 0.05  # of the light; colours that differ by less lose little by being mixed
+_GAP_LENGTH = 16  # pixels in a line
+_MOST_ELECTRONS = 16  # that can hide in a value that was clipped at zero
 
 
 def without_gaps(values: Tensor, is_32_bit: bool, may_be_negative: bool, notes: Notes) -> Tensor:
@@ -25,7 +26,7 @@ def without_gaps(values: Tensor, is_32_bit: bool, may_be_negative: bool, notes: 
         return values
     gaps = torch.zeros_like(values, dtype=torch.bool)
     if least in (-1, -2) and not may_be_negative and is_whole(values):
-        gaps |= values < 0
+        gaps |= (values < 0) & (not _are_lowered(values.cpu().numpy()))
     if most in _GAP_VALUES:
         marked = torch.isin(values, values.new_tensor(_GAP_VALUES))
         # Once converted to another type, they still stand far above any count.
@@ -38,9 +39,19 @@ def without_gaps(values: Tensor, is_32_bit: bool, may_be_negative: bool, notes: 
     notes.add(
         Topic.GAPS,
         f"{int(gaps.sum()):,} of the pixels hold {marks}, as counting detectors mark gaps and bad "
-        f"pixels, so they are taken as missing{advice * bool((values[gaps] < 0).any())}",
+        f"pixels, so they are taken as missing{advice if bool((values[gaps] < 0).any()) else ''}",
     )
     return values.masked_fill(gaps, torch.nan)
+
+
+def _are_lowered(values: np.ndarray) -> bool:
+    """Whether these are counts less a background: their negative values lie among the zeros."""
+    negative = values < 0
+    lines = (np.ones(shape, bool) for shape in ((1, _GAP_LENGTH), (_GAP_LENGTH, 1)))
+    bands = np.any([scipy.ndimage.binary_opening(negative, line) for line in lines], axis=0)
+    scattered = np.count_nonzero(negative & ~bands)
+    near = values[scipy.ndimage.binary_dilation(negative & ~bands) & ~negative]
+    return bool(scattered > 20 + 0.05 * np.count_nonzero(values == 0) and np.nanmedian(near) <= 4)
 
 
 def is_whole(values: Tensor) -> bool:
@@ -78,81 +89,71 @@ def camera_border(values: Tensor, offset: Any, read_noise: Any, notes: Notes) ->
     return values.where(zeros | (near & (values < offset - 4 * read_noise)), torch.nan)
 
 
+def is_binary(values: Tensor) -> bool:
+    """Whether a one-bit detector has saturated: counts would have twos beside so many ones."""
+    ones, zeros = (int((values == bit).sum()) for bit in (1, 0))
+    return ones + zeros == int(values.isfinite().sum()) >= 1024 and ones**2 > 24 * zeros > 0
+
+
 def saturated(values: Tensor, setting: float | str, notes: Notes) -> Tensor | None:
-    """The pixels at the level that is given, or in a pile-up at the top of 8 to 16 bits."""
+    """The pixels at the level that is given, or in a pile-up at the highest value."""
     top = float(values.nan_to_num(-math.inf).max())
-    if setting == "none" or not (setting != "auto" or top in _FULL_SCALES or top == 1):
+    if setting == "none":
+        return None
+    if setting == "auto" and top == 1 and is_binary(values):
+        notes.add(
+            Topic.SATURATION,
+            "the values are binary, so a one-bit detector such as a SPAD array has saturated. The "
+            "result is the chance p that a pixel fires, and the photons are -ln(1 - p)",
+        )
         return None
     clipped = values >= (top if isinstance(setting, str) else setting)
-    piled, cause = int(clipped.sum()), f"hold {top:g}, at or above detector.saturation, and are"
-    if setting == "auto" and top == 1:
-        empty = int((values == 0).sum())  # counts would have some twos beside so many ones
-        if piled + empty == int(values.isfinite().sum()) >= 1024 and piled**2 > 24 * empty > 0:
-            notes.add(
-                Topic.SATURATION,
-                f"the values are binary, and {piled / (piled + empty):.0%} are 1, so a one-bit "
-                "detector such as a SPAD array has saturated. The result is the chance p that a "
-                "pixel fires, a lower bound on the photons, which are -ln(1 - p)",
-            )
+    piled, cause = int(clipped.sum()), "at or above detector.saturation, and are"
+    if not piled or (setting == "auto" and not _is_pile_up(values, piled, top)):
         return None
     if setting == "auto":
-        near = int((values >= top - 8).sum())
-        piled *= piled >= 4 + (near - piled) / 2  # four times as many as at each value just below
-        cause = f"hold {top:.0f}, the top of {_FULL_SCALES[int(top)]} bits, so they seem"
-    if not piled:
-        return None
-    notes.add(
-        Topic.SATURATION,
-        f"{piled:,} pixels {cause} saturated: the result and any flux there are lower bounds",
-    )
+        cause = (
+            f"the top of {_FULL_SCALES[int(top)]} bits"
+            if top in _FULL_SCALES
+            else "the highest value"
+        )
+        cause += ", so they seem"
+    text = f"{piled:,} pixels hold {top:g}, {cause} saturated: the result there is a lower bound"
+    notes.add(Topic.SATURATION, text)
     return clipped
 
 
-def is_mosaic(values: np.ndarray) -> bool:
-    """Whether the means of the 2 x 2 cell's pixels differ as under a Bayer filter.
-
-    One diagonal, the green one, is alike. That tells it from the stripes of a scanner.
-    """
-    if min(values.shape) < 16:
+def _is_pile_up(values: Tensor, piled: int, top: float) -> bool:
+    """Four times as many as at each value just below, in an image that has many values."""
+    least = 4 if top in _FULL_SCALES else 8
+    if piled < least:
         return False
-    patches = _spread_patches(values)
-    patches = patches[np.isfinite(patches).all(axis=1)]
-    if len(patches) < 16:
-        return False
-    # Each inner pixel less its binomial blur: the scene's slopes cancel and the pattern stays.
-    contrasts = np.einsum("np,pc->nc", patches, _CONTRASTS)  # wakes none of BLAS's threads
-    means, spread = contrasts.mean(axis=0), math.sqrt(contrasts.var(axis=0).mean())
-    diagonals = abs(means[0] - means[3]), abs(means[1] - means[2])
-    light = patches.mean() - max(patches.min(), 0)  # the darkest value stands in for an offset
-    least = max(
-        spread * max(0.25, 12 / math.sqrt(len(contrasts))),
-        _MOSAIC_SHARE * light,
-        1e-6 * np.abs(patches).max(),
-    )
-    return bool(np.ptp(means) > least and min(diagonals) < np.ptp(means) / 3)
+    counts = values[values.isfinite()].unique(return_counts=True)[1]
+    return (top in _FULL_SCALES or len(counts) > 32) and piled >= least + counts[-9:-1].sum() / 2
 
 
-def _spread_patches(values: np.ndarray) -> np.ndarray:
-    """(n, 16): separate 4 x 4 patches from all over the plane, each on an even row and column.
+def unclipped(photons: Tensor, zeros: Tensor, floor: Any, deviation: Any) -> Tensor:
+    """With the `zeros` at their expected values, given that they were at most `floor`.
 
-    Each lies anywhere in its cell of a grid. The grid itself would meet a scene that repeats at
-    the same few places again and again, and their texture would pass for a pattern.
+    `deviation` is the read noise. The level around each is found by expectation-maximisation.
     """
-    windows = np.lib.stride_tricks.sliding_window_view(values, (4, 4))[::2, ::2]
-    steps = [max(2, math.ceil(2 * length / _MOSAIC_WINDOW)) for length in values.shape]
-    grid = np.mgrid[: windows.shape[0] : steps[0], : windows.shape[1] : steps[1]]
-    random = np.random.default_rng(0)
-    rows, columns = (
-        random.integers(starts, np.minimum(starts + step - 1, length))
-        for starts, step, length in zip(grid, steps, windows.shape, strict=False)
+    floor, deviation = ((torch.zeros_like(photons) + part)[zeros] for part in (floor, deviation))
+    electrons = torch.arange(_MOST_ELECTRONS).to(photons)[:, None]
+    room = (floor - electrons) / deviation.clamp(min=1e-6)
+    below = torch.special.log_ndtr(room)
+    means = electrons - deviation * (-room.square() / 2 - below).clamp(max=5).exp() / math.sqrt(
+        math.tau
     )
-    return windows[rows, columns].reshape(-1, 16)
+    means = means.minimum(floor)
+    present, filled = photons.isfinite(), photons.nan_to_num(0.0)
+    pixels = _window_sums(present.to(photons))[zeros]
+    for _ in range(5):
+        level = (_window_sums(filled)[zeros] / pixels).clamp(min=1e-3)
+        chances = (electrons * level.log() - (electrons + 1).lgamma() + below).softmax(0)
+        filled[zeros] = (chances * means).sum(0)
+    return filled.where(present, torch.nan)
 
 
-def _contrasts() -> np.ndarray:
-    blur = np.array([[1, 2, 1, 0], [0, 1, 2, 1]]) / 4
-    inner = np.eye(4)[1:3]
-    return (np.kron(inner, inner) - np.kron(blur, blur)).T
-
-
-_CONTRASTS = _contrasts()
+def _window_sums(values: Tensor) -> Tensor:
+    rows = F.avg_pool2d(values[None], (1, 11), 1, (0, 5), divisor_override=1)
+    return F.avg_pool2d(rows, (11, 1), 1, (5, 0), divisor_override=1)[0]

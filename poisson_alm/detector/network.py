@@ -113,7 +113,7 @@ class NoiseNetwork(nn.Module):
         self.rounds = nn.ModuleList(_Round() for _ in range(_ROUNDS))
 
     def forward(self, blocks: Blocks, hypothesis: Curve, given: Tensor) -> list[Assessment]:
-        """Each round's verdict; the last is the best.
+        """Each round's answer; the last is the best.
 
         `given` is (channels, 3): whether the user gave its gain, its offset and its read noise.
         """
@@ -136,16 +136,16 @@ class NoiseNetwork(nn.Module):
         seen = [blocks.features, _residuals(blocks, hypothesis), torch.stack(of_blocks, dim=2)]
         hidden = self.block(torch.cat(seen, dim=2).clamp(-8, 8))
         context = self.channel(torch.cat([*of_channel, whole, paired, given], dim=1)).float()
-        verdicts, outputs = [], context.new_zeros(len(context), _OUTPUTS)
+        answers, outputs = [], context.new_zeros(len(context), _OUTPUTS)
         for one in self.rounds:
-            curve = Curve(*(part.detach() for part in _verdict(outputs, span).curve))
+            curve = Curve(*(part.detach() for part in _assessment(outputs, span).curve))
             hidden, context, correction = one(hidden, context, _residuals(blocks, curve))
             outputs = outputs + correction
-            verdicts.append(_verdict(outputs, span))
-        return verdicts
+            answers.append(_assessment(outputs, span))
+        return answers
 
 
-def _verdict(outputs: Tensor, span: Tensor) -> Assessment:
+def _assessment(outputs: Tensor, span: Tensor) -> Assessment:
     slope, dark, read, curve_error, gain_error, pixel, exact, close, excess = outputs.split(1, 1)
     gain, variance = slope.clamp(-12, 12).exp() / span, dark.clamp(-16, 8).exp()
     share = read.sigmoid().square()

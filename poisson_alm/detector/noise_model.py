@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
 from functools import cache
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from ..config import CAMERA_NAMES
+from . import evidence
 from .blocks import BlockStatistics
 from .network import Assessment, Blocks, Curve, NoiseNetwork
 
@@ -24,6 +25,7 @@ _VAGUE = 0.3  # an estimate whose log variance may be off by more than this pass
 _HAIR = 0.02  # of the noise's deviation
 _SHARED = 0.7  # a pixel's share of the variance below which the noise is called correlated
 _WRONG_SLOPE = math.log(1.4)
+_DIM, _SPARSE = 3.0, 0.1  # photons
 
 
 class NoiseCheck(StrEnum):
@@ -41,6 +43,9 @@ class Camera(NamedTuple):
     offset: float = 0.0
     read_noise: float = 0.0
 
+    def times(self, factor: float) -> "Camera":
+        return Camera(*(factor * part for part in self))
+
     def variance(self, level: np.ndarray | float) -> np.ndarray:
         return self.gain * np.maximum(level - self.offset, 0) + self.read_noise**2
 
@@ -51,6 +56,7 @@ class Fit(NamedTuple):
     Attributes:
         pixel_share: one pixel's variance over its share of a large region's.
         levels, variances: the photon transfer curve's points, one for each block.
+        excess_noise: a factor that errs high. It gives the tail of dim light's pulses.
     """
 
     camera: Camera
@@ -59,6 +65,7 @@ class Fit(NamedTuple):
     pixel_share: float
     levels: np.ndarray
     variances: np.ndarray
+    excess_noise: float = 1.0
 
     @property
     def is_correlated(self) -> bool:
@@ -70,6 +77,7 @@ class NoiseModel:
     """`estimated` names the parts of `camera` that were not given and are not the defaults.
 
     `doubted` means that the data speak against it, though perhaps too weakly for the check to fail.
+    `assumed` means that the values are taken for counts, and that the data cannot tell.
     """
 
     camera: Camera
@@ -77,11 +85,20 @@ class NoiseModel:
     check: NoiseCheck = NoiseCheck.UNKNOWN
     doubted: bool = False
     fit: Fit | None = field(default=None, repr=False, compare=False)
+    assumed: bool = False
+
+    @property
+    def excess_noise(self) -> float:
+        """The estimated factor whose tail the tests allow for. It matters only in dim light."""
+        if not self.fit or "gain" not in self.estimated:
+            return 1.0
+        photons = self.camera.variance(np.quantile(self.fit.levels, 0.25)) / self.camera.gain**2
+        return self.fit.excess_noise if photons < _DIM and self.fit.excess_noise > 1.1 else 1.0
 
     @property
     def is_trusted(self) -> bool:
         """Whether a stated confidence may rest on it."""
-        return not (self.estimated or self.doubted)
+        return not (self.estimated or self.doubted or self.assumed)
 
 
 @cache
@@ -93,7 +110,7 @@ def _network() -> NoiseNetwork:
 
 
 def _asked(sample: BlockStatistics, camera: Camera, given: Iterable[bool]) -> Assessment:
-    """The network's verdict on this hypothesis, in plain numbers and in the sample's units."""
+    """The network's answer on this hypothesis, in plain numbers and in the sample's units."""
     summary = (len(sample.level), sample.step, sample.whole, sample.paired)
     scaled = np.divide([camera.gain, camera.offset - sample.dark, camera.read_noise], sample.unit)
     gain, offset, read_noise = np.clip(scaled, [1e-9, -1e9, 0], 1e9)
@@ -119,10 +136,10 @@ def _stored(sample: BlockStatistics, gain: float, offset: float, read_variance: 
 
 
 def _completed(
-    sample: BlockStatistics, verdict: Assessment, given: Camera, free: set[str]
+    sample: BlockStatistics, answer: Assessment, given: Camera, free: set[str]
 ) -> Camera:
     """The curve with the given values that is nearest to the fitted one."""
-    slope, zero, floor = map(float, verdict.curve)
+    slope, zero, floor = map(float, answer.curve)
     levels = sample.level.astype(np.float64).clip(0)
     variances = slope * (levels - zero) + floor
     weights = 1 / (variances + variances.mean())
@@ -132,11 +149,14 @@ def _completed(
     if "offset" in free:
         gain = slope if "gain" in free else gain
         at_dark = max(variance - gain * level, 0.25 * (floor - slope * zero))
-        read = float(verdict.read_share) * at_dark if "read_noise" in free else read
+        read = float(answer.read_share) * at_dark if "read_noise" in free else read
         offset = -max(at_dark - read, 0) / gain
         # With next to no read noise, an offset just above the empty pixels could never be met.
         lowest = float(sample.least.min())
         offset = lowest if lowest < offset < lowest + _HAIR else offset
+        if "gain" in free:  # in sparse light, too low a gain makes spots, and too high does no harm
+            sparse = 1 / (1 + ((level - offset) / gain / _SPARSE) ** 2)
+            gain *= 1 + sparse * min(math.sqrt(2) * float(answer.gain_error), 0.6)
     elif "gain" in free:
         read = floor if "read_noise" in free else read
         # The fitted slope stands in as far as little light lies above the offset.
@@ -148,38 +168,74 @@ def _completed(
     return given._replace(**{name: getattr(found, name) for name in free})
 
 
+def _fit(sample: BlockStatistics, answer: Assessment) -> Fit:
+    return Fit(
+        _stored(sample, *map(float, answer.curve)),
+        math.sqrt(2) * float(answer.gain_error),
+        math.sqrt(2) * float(answer.curve_error),
+        min(float(answer.pixel_share), 1.0),
+        sample.stored_level,
+        sample.unit**2 * sample.power.min(axis=1).astype(np.float64),
+        round(math.sqrt(1 + float(answer.excess)), 2),
+    )
+
+
 def noise_model(
     sample: BlockStatistics | None, given: Camera, free: set[str], insist: bool = False
 ) -> NoiseModel:
     """`given` has the defaults in the place of the `free` settings.
 
-    Those are estimated if the data reject the defaults, or whenever they are in doubt if the user
-    does `insist`.
+    Those are estimated if the data reject the defaults. If the user or the file does `insist`,
+    they are estimated whenever they are in doubt. Values on a lattice are judged in its units.
     """
     if sample is None:
         return NoiseModel(given)
+    if sample.lattice == 1 or "gain" not in free:
+        return _decided(sample, given, free, insist)
+    step = sample.lattice
+    counted = sample._replace(dark=sample.dark / step, unit=sample.unit / step, whole=True)
+    model = _decided(counted, given.times(1 / step)._replace(gain=given.gain), free, insist)
+    assert model.fit
+    camera, levels, variances = model.fit.camera.times(step), model.fit.levels, model.fit.variances
+    fit = model.fit._replace(camera=camera, levels=step * levels, variances=step**2 * variances)
+    estimated = model.estimated or ("gain",)
+    return replace(model, camera=model.camera.times(step), estimated=estimated, fit=fit)
+
+
+def _decided(sample: BlockStatistics, given: Camera, free: set[str], insist: bool) -> NoiseModel:
+    """The one decision between the defaults and an estimate, and the check of what it chose."""
     # The network leans towards what a user gives, but a gain of 1 comes from no data sheet.
     named = [name not in free and given != Camera() for name in CAMERA_NAMES]
-    verdict = _asked(sample, given, named)
-    share = min(float(verdict.pixel_share), 1.0)
-    fit = Fit(
-        _stored(sample, *map(float, verdict.curve)),
-        math.sqrt(2) * float(verdict.gain_error),
-        math.sqrt(2) * float(verdict.curve_error),
-        share,
-        sample.dark + sample.unit * sample.level.astype(np.float64),
-        sample.unit**2 * sample.power.min(axis=1).astype(np.float64),
+    answer = _asked(sample, given, named)
+    camera, estimated, odds, fit = (
+        given,
+        tuple[str, ...](),
+        float(answer.close),
+        _fit(sample, answer),
     )
-    camera, estimated, odds = given, tuple[str, ...](), float(verdict.close)
     # Whole numbers may be counts, and a vague estimate may do more harm than the defaults. Each
     # calls for more evidence against them.
     needed = 0 if insist else REJECTED * (sample.whole + np.clip(fit.variance_error - _VAGUE, 0, 1))
-    if free and min(float(verdict.exact), odds) < needed:
-        camera = _completed(sample, verdict, given, free)
+    rejected = min(float(answer.exact), odds) < needed or odds < FAILED
+    if given == Camera() and sample.whole and sample.zeros > 0.5 and fit.camera.gain < 1.2:
+        rejected, odds = False, max(odds, 0.0)  # among zeros, a step of 1 is a photon
+    elif (
+        free
+        and not rejected
+        and evidence.contradicts(sample, given.variance(fit.levels), given.gain)
+    ):
+        rejected = True  # so the network is shown a model that it cannot lean towards
+        answer = _asked(
+            sample, given._replace(gain=30 * given.gain) if "gain" in free else given, named
+        )
+        fit = _fit(sample, answer)
+    if free and rejected:
+        camera = _completed(sample, answer, given, free)
         estimated = tuple(name for name in CAMERA_NAMES if name in free)
         odds = float(_asked(sample, camera, (True,) * 3).close)
     # Where the read noise dominates, a wrong gain shows in the slope long before the variance.
     astray = abs(math.log(fit.camera.gain / camera.gain)) > _WRONG_SLOPE + 2 * fit.gain_error
+    astray &= camera != Camera() or sample.zeros <= 0.5
     if odds < FAILED or ("gain" not in free and (odds < _GIVEN_FAILED or astray)):
         return NoiseModel(camera, estimated, NoiseCheck.FAILED, True, fit)
     sure = odds > _PASSED and not (estimated and fit.variance_error > _VAGUE)

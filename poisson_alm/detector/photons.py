@@ -7,7 +7,11 @@ from ..multiscale import Observation
 
 
 def observe(
-    photons: Tensor, variance: float | Tensor, maps: dict[str, Tensor], excess_noise: float
+    photons: Tensor,
+    variance: float | Tensor,
+    maps: dict[str, Tensor],
+    excess_noise: float,
+    tail: float,
 ) -> Observation:
     """`photons` is NaN where it is missing, and `variance` is the read noise's, in photons squared.
 
@@ -26,5 +30,10 @@ def observe(
     if background is not None:
         background = background.masked_fill(missing, 0.0) / excess_noise**2
     return Observation(
-        counts.masked_fill(missing, 0.0), exposure, background, read_variance, excess_noise
+        counts.masked_fill(missing, 0.0),
+        exposure,
+        background,
+        read_variance,
+        excess_noise,
+        tail=tail,
     )

@@ -1,8 +1,9 @@
 """From stored values to photon counts:  value = gain * photons + offset + N(0, read_noise^2)."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -15,8 +16,10 @@ from ..multiscale.divergence import bound
 from ..notes import Notes, Topic
 from .advice import NAME_THE_GAIN
 from .arrays import Array, Index, plane
-from .marks import is_whole
+from .hot_pixels import peaks
+from .marks import is_binary, is_whole
 from .noise_model import NoiseModel
+from .raster import Raster
 from .storage import Storage
 
 MOST_NEGATIVE = 0.1
@@ -36,6 +39,7 @@ class Reading:
         missing: the pixels that have no result. They get the value of `unchanged`, or else NaN.
         saturated: the pixels that are only lower bounds, if there are any.
         psf: the (d, h, w) kernel that blurs the image, if the image is to be sharp.
+        removed: how many of each kind of defect were taken out.
     """
 
     index: Index
@@ -49,6 +53,9 @@ class Reading:
     saturated: Tensor | None
     notes: Notes
     psf: Tensor | None = None
+    removed: Counter[str] = field(default_factory=Counter)
+    raster: Raster = Raster()
+    has_doubtful_pixels: bool = False
 
     @property
     def tested(self) -> Observation:
@@ -67,9 +74,29 @@ class Reading:
         return replace(seen, read_variance=variance, floor=floor)
 
     @property
+    def for_detection(self) -> Observation:
+        """Without pixels that may be hot. An estimated gain gets an EMCCD's tail, the longest."""
+        seen = self.observation
+        seen = replace(seen, tail=math.sqrt(2)) if "gain" in self.model.estimated else seen
+        if not self.has_doubtful_pixels or seen.read_variance is None:
+            return seen
+        present = torch.ones_like(seen.counts)
+        found = peaks(seen.counts.cpu().numpy(), seen.read_variance.cpu().numpy())
+        present.view(-1)[found.isolated] = 0
+        seen = replace(seen, exposure=present) if seen.exposure is None else seen
+        return seen.mapped(lambda _, plane: plane * present)
+
+    @property
     def is_inferred(self) -> bool:
-        """Whether the observation rests on an estimate, a border or saturation that was found."""
-        return bool(self.model.estimated) or not (self.unchanged is self.saturated is None)
+        """Whether the observation rests on an estimate, or on anything else that was found."""
+        marked = self.unchanged is not None or self.saturated is not None
+        return bool(self.model.estimated or self.removed or marked)
+
+    @property
+    def lower_bounds(self) -> Tensor | None:
+        """The pixels that may have caught more photons than they show."""
+        counts = self.observation.counts
+        return counts == 1 if is_binary(counts.where(~self.missing, torch.nan)) else self.saturated
 
     @property
     def camera(self) -> dict[str, Any]:

@@ -2,62 +2,102 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from ..config import CAMERA_NAMES
 from ..notes import Note, Notes, Topic
-from . import blocks, defects, marks
-from .advice import defect_notes, model_notes
+from . import blocks, marks
+from .advice import model_notes
 from .arrays import Array, Index
+from .defects import Defects, defects_of
+from .evidence import cannot_tell
 from .given import DetectorSettings
 from .noise_model import Camera, NoiseModel, noise_model
+from .raster import Raster, is_mosaic, line_shift
 from .reading import MOST_NEGATIVE
 
+_DOUBTFUL = (
+    "single pixels stand out, and nothing shows whether they are sources or hot pixels. They stay "
+    "in the picture, and are not measured: set detector.hot_pixels to keep or remove"
+)
 Sample = Iterable[Sequence[tuple[Index, Array]]]  # single planes, or pairs that follow each other
 
 
 class Channel(NamedTuple):
-    """What is known of the planes that share a camera. `hot` holds flat places in a plane."""
+    """What is known of the planes that share a camera."""
 
     model: NoiseModel
     notes: tuple[Note, ...] = ()
-    hot: np.ndarray = np.empty(0, np.int64)
+    defects: Defects = Defects()
+    raster: Raster = Raster()
 
 
-def survey(given: DetectorSettings, sample: Sample, place: str | None = None) -> Channel:
-    """`place` names the channel in its notes."""
-    notes, config = Notes(), given.config
-    evidence, first, frames = blocks.Evidence(), list[Any](), 0
-    total: Any = 0.0
-    for group in sample:
-        planes = [given.present(index, values, Notes()) for index, values in group]
-        evidence.add([_plain(given, *present, notes) for present in planes])
-        for present in planes:
-            first, total, frames = first or [present], total + present[0], frames + 1
+Present = tuple[Tensor, dict[str, Tensor]]  # stored values and maps
 
-    asked = config.gain == "auto"
-    enough = asked or math.ceil(frames / 2) * total.numel() >= blocks.FEWEST_PIXELS
-    statistics = evidence.statistics() if enough else None
-    [(stored, maps)] = first
+
+def survey(
+    given: DetectorSettings, sample: Sample, place: str | None = None, letters: str = ""
+) -> Channel:
+    """`place` names the channel in its notes, and `letters` the axes along which it extends.
+
+    The noise is fitted once more without the defects that the first fit has shown.
+    """
+    groups = [[given.present(index, values, Notes()) for index, values in g] for g in sample]
+    model, planes = _fitted(given, groups), [plane for group in groups for plane in group]
+    gain, offset, read_noise = given.response(model, planes[0][1], planes[0][0].isnan())
+    variance = (torch.zeros_like(planes[0][0]) + (read_noise / gain) ** 2).cpu().numpy()
+    photons = [((stored - offset) / gain).cpu().numpy() for stored, _ in planes]
+    for plane in photons:
+        plane[np.isinf(plane)] = np.nan
+    zeros = [(stored == 0).cpu().numpy() for stored, _ in planes]
+    mosaic = is_mosaic(photons[0])
+    raster = Raster(mosaic, 0 if mosaic or not model.fit else line_shift(photons[:4]))
+    defects = defects_of(
+        given.config,
+        photons,
+        variance,
+        zeros,
+        is_camera=bool(model.fit) and not mosaic and bool(variance.any()),
+        has_pedestal=bool(torch.as_tensor(offset - 4 * read_noise).min() > 0),
+        letters=letters,
+    )
+    cleaned = [defects.removed(*parts) for parts in zip(photons, repeat(variance), zeros)]
+    if any(counts for _, counts in cleaned):
+        stored = iter(
+            torch.from_numpy(plane).to(planes[0][0]) * gain + offset for plane, _ in cleaned
+        )
+        whole = not defects.stripes and marks.is_whole(planes[0][0])
+        groups = [
+            [(next(stored).round() if whole else next(stored), maps) for _, maps in g]
+            for g in groups
+        ]
+        model = _fitted(given, groups)
+    notes = model_notes(model, given.config.excess_noise, place)
+    notes += [Note(Topic.HOT_PIXELS, _DOUBTFUL, place)] if defects.doubtful else []
+    return Channel(model, tuple(notes), defects, raster)
+
+
+def _fitted(given: DetectorSettings, groups: list[list[Present]]) -> NoiseModel:
+    gathered, asked = blocks.Evidence(), given.config.gain == "auto"
+    for group in groups:
+        gathered.add([_plain(given, *present) for present in group])
+    stored, maps = groups[0][0]
+    enough = asked or len(groups) * stored.numel() >= blocks.FEWEST_PIXELS
+    statistics = gathered.statistics() if enough else None
     signed = "offset" in given.free and float((stored < 0).float().mean()) > MOST_NEGATIVE
-    model = noise_model(statistics, given.camera(maps), given.free, asked or signed)
-    remarks = [*notes, *model_notes(model, config.excess_noise, place)]
-    if not statistics:
-        return Channel(model, tuple(remarks))
-
-    gain, offset, read_noise = given.response(model, maps, stored.isnan())
-    variance = (torch.zeros_like(stored) + (read_noise / gain) ** 2).cpu().numpy()
-    one = ((stored - offset) / gain).cpu().numpy()
-    # In a sum of frames, a pixel that is only a little hot stands out too.
-    summed = ((total - frames * offset) / gain).cpu().numpy()
-    remarks += defect_notes(config, one, summed, variance, frames)
-    if config.hot_pixels == "remove" and frames > 1:
-        return Channel(model, tuple(remarks), defects.hot_pixels(summed, frames * variance))
-    return Channel(model, tuple(remarks))
+    insist = asked or signed or given.kind == "camera"
+    model = noise_model(statistics, given.camera(maps), given.free, insist)
+    if model.estimated or len(given.free) < len(CAMERA_NAMES):
+        return model
+    darkest = statistics.stored_level.min() if statistics else stored.nan_to_num(math.inf).min()
+    return replace(model, assumed=cannot_tell(statistics, float(darkest)))
 
 
 def _without_pattern(plane: np.ndarray, map_: np.ndarray) -> np.ndarray:
@@ -78,23 +118,21 @@ def _without_pattern(plane: np.ndarray, map_: np.ndarray) -> np.ndarray:
     terms = np.stack([detail / scale, share, share * level], axis=1)
     result = plane.copy()
     result[seen] -= terms @ np.linalg.lstsq(terms, plane[seen] - level)[0]
-    before, after = (np.diff(np.diff(a, axis=0), axis=1) ** 2 for a in (plane, result))
-    if not np.nansum(after) < 0.9 * np.nansum(before):  # then it does not read as noise
+    before, after = (np.abs(np.diff(np.diff(a, axis=0), axis=1)) for a in (plane, result))
+    if not np.nansum(after) < 0.95 * np.nansum(before):  # then it does not read as noise
         return plane
     return result.round() if np.array_equal(plane, plane.round(), equal_nan=True) else result
 
 
-def for_fit(given: DetectorSettings, index: Index, values: Array, notes: Notes) -> np.ndarray:
+def for_fit(given: DetectorSettings, index: Index, values: Array) -> np.ndarray:
     """A plane without what would read as noise: maps' patterns, a border, a mosaic's colours.
 
     Bad values are left out here, so that the plane can be named when it is read.
     """
-    return _plain(given, *given.present(index, values, Notes()), notes)
+    return _plain(given, *given.present(index, values, Notes()))
 
 
-def _plain(
-    given: DetectorSettings, stored: Tensor, maps: dict[str, Tensor], notes: Notes
-) -> np.ndarray:
+def _plain(given: DetectorSettings, stored: Tensor, maps: dict[str, Tensor]) -> np.ndarray:
     border = marks.zero_border(stored.cpu().numpy())
     if given.flattens:
         gain, offset, _ = given.response(NoiseModel(Camera()), maps, stored.isnan())
@@ -105,11 +143,4 @@ def _plain(
     for name in ("exposure", "background"):
         if name in maps:
             plane = _without_pattern(plane, maps[name].cpu().numpy())
-    if not marks.is_mosaic(plane):
-        return plane
-    notes.add(
-        Topic.MOSAIC,
-        "the pixels of each 2 x 2 cell differ in their means, as in a Bayer colour mosaic, so "
-        "denoising would mix the colours: denoise each, such as [0::2, 1::2], alone",
-    )
-    return plane[::2, ::2]
+    return plane[::2, ::2] if is_mosaic(plane) else plane

@@ -63,6 +63,7 @@ class Entry:
             ChannelNoise(**camera | {"estimated": tuple(camera["estimated"])})
             for camera in facts.get("cameras", ())
         )
+        facts |= {name: tuple(facts[name]) for name in ("psf", "defects") if name in facts}
         notes = tuple(rest.pop("notes", ()))
         return cls(rest.pop("input"), rest.pop("output"), Verdict(**facts), notes, rest)
 

@@ -38,6 +38,8 @@ def _described(file: Any) -> Metadata:
         "pixel_sizes": pixel_steps(sizes),
         "channels": channels if any(channels) else [],
     }
+    if any(lens.get("microscope") == "widefield" for lens in lenses):
+        named["detector"] = "camera"
     return named | with_optics(lenses)
 
 

@@ -41,6 +41,7 @@ def _open(file: Any, view: str, merged: int, limits: LimitsConfig) -> Source:
     sizes["H"] = file.tcspc_resolution * merged, "s"
     metadata: Metadata = {
         "name": view,
+        "detector": "counts",
         "pixel_sizes": pixel_steps({axis: sizes[axis] for axis in lengths if axis in sizes}),
         "channels": [f"detector {number}" for number in file.coords["C"]],
     }

@@ -43,6 +43,7 @@ class Metadata(TypedDict, total=False):
     unit: str
     alpha: tuple[int, ...]  # the colour samples that are transparency
     lossy: bool
+    detector: str  # "camera" or "counts", if the file says
     guessed_z: bool  # the file names no axes
     along: str  # the axis to link, where the format knows better than the usual order
     result: bool  # a run of ours wrote it

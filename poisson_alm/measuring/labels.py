@@ -45,8 +45,13 @@ class LabelPlane:
     def _summed(self, values: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(self.owner, values, len(self)).astype(np.float64)
 
-    def rows(self, observation: Observation, plane: Index, alpha: float) -> list[Row]:
-        """`alpha` is for each interval. A label with no pixel present has no figures but NaN."""
+    def rows(
+        self, observation: Observation, plane: Index, alpha: float, clipped: torch.Tensor | None
+    ) -> list[Row]:
+        """`alpha` is for each interval, which is open above if the label has `clipped` pixels.
+
+        A label with no pixel present has no figures but NaN.
+        """
         inside = [
             None if values is None else values.cpu().numpy().take(self.places)
             for values in planes_of(observation)
@@ -68,6 +73,8 @@ class LabelPlane:
         significance = np.copysign(np.sqrt(2 * sums.against_background(skew)), net)
         figures = np.array([net, *(end - sums.background for end in ends), significance])
         figures[:3] *= observation.excess_noise**2
+        if clipped is not None:
+            figures[2, self._summed(clipped.cpu().numpy().take(self.places)) > 0] = np.inf
         if inside[1] is not None:
             figures[:3] *= pixels / np.where(pixels > 0, sums.exposure, 1)
             figures[:, pixels == 0] = np.nan

@@ -62,6 +62,7 @@ class Observation:
             photons, in which their variance equals their mean.
         floor: (H, W), the least counts that each pixel may expect, or None. It is how a saturated
             pixel is a lower bound.
+        tail: an excess noise factor that lengthens the tails, and leaves the units alone.
 
     Examples:
         >>> import torch
@@ -77,6 +78,7 @@ class Observation:
     read_variance: Tensor | None = None
     excess_noise: float = 1.0
     floor: Tensor | None = None
+    tail: float = 1.0
 
     def __post_init__(self) -> None:
         for name in _PLANES:
@@ -102,7 +104,7 @@ class Observation:
 
     @property
     def skew(self) -> float:
-        return skew_of(self.excess_noise)
+        return skew_of(max(self.excess_noise, self.tail))
 
     @cached_property
     def count_tables(self) -> Tensor:

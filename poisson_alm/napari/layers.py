@@ -39,7 +39,7 @@ def image_of(layer: Any) -> Image:
         data = da.from_array(data, getattr(data, "chunks", "auto"), name=False)
     sizes = zip(axes, layer.scale, layer.units, strict=False)
     own = layer.metadata.get(KEY, {})
-    kept = ("optics", "lossy", "along", "guessed_z", "result")
+    kept = ("optics", "lossy", "detector", "along", "guessed_z", "result")
     metadata = {key: own[key] for key in kept if key in own}
     metadata["pixel_sizes"] = pixel_steps({axis: (size, str(unit)) for axis, size, unit in sizes})
     alpha = (3,) if is_rgb(layer) and data.shape[-1] == 4 else own.get("alpha", ())

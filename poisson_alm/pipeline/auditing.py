@@ -141,6 +141,10 @@ class Audit(Operation):
     allowance: float | None = None
     dtype = torch.float64
 
+    @property
+    def follows_raster(self) -> bool:
+        return True  # the tests hold for any image
+
     @classmethod
     def of(cls, stack: Stack, most: int, images: int = 1) -> "Audit":
         """So many `images` share the chance that a true file fails."""

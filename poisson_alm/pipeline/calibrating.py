@@ -17,6 +17,7 @@ from ..detector.dark import DarkFrames, DarkMaps
 from ..detector.given import DetectorSettings
 from ..detector.noise_model import Camera, noise_model
 from ..detector.survey import for_fit
+from ..detector.transfer_curve import refined
 from ..errors import InputError
 from ..notes import Notes, Topic
 from .result import warn
@@ -157,7 +158,7 @@ def calibrate_channels(
         for number, channel in enumerate(own):
             given = givens[number] = _with_dark(plain, darks[number]) if darks else plain
             for pair in channels.sampled_pairs(channel, stack.layout.leading, shared):
-                planes = [for_fit(given, index, stack.counted(index), notes) for index in pair]
+                planes = [for_fit(given, index, stack.counted(index)) for index in pair]
                 evidence[number].add((planes + last.get(number, []))[:2])
                 last[number] = planes  # so that files of one frame each form pairs too
             others = [axis for axis in range(len(pair[0])) if axis not in shared]
@@ -166,10 +167,11 @@ def calibrate_channels(
     found = {}
     for number, given in givens.items():
         place = names[number]
-        model = noise_model(evidence[number].statistics(), cameras[number], given.free, insist=True)
-        if model.fit is None:
+        sample = evidence[number].statistics()
+        if sample is None:
             cause = "calibrating needs 32 x 32 noisy pixels or more"
             raise InputError(f"{place}: {cause}" if place else cause)
+        model = refined(noise_model(sample, cameras[number], given.free, insist=True), sample)
         notes.extend(model_notes(model, config.detector.excess_noise, place))
         if "offset" in model.estimated:
             notes.add(Topic.CONFIDENCE, _NO_DARK)

@@ -70,8 +70,10 @@ def denoise(
         offset (number, array or file): the stored value without light.
         read_noise (number, array or file): its standard deviation, in stored units.
         excess_noise (float): 1.41 for an EMCCD, and 1.1 to 1.3 for a photomultiplier.
-        hot_pixels (str): "remove" fills in hot pixels and cosmic rays.
-        stripes (str): "rows" or "columns" removes an offset that each line shares.
+        hot_pixels (str): "auto" fills in those that the data prove, "remove" all sharp peaks and
+            cosmic rays, and "keep" none.
+        stripes (str): "rows" or "columns" removes an offset that each line shares, "auto" does so
+            where the data prove one, and "none" leaves all lines alone.
         saturation (float): the level at which the values are clipped.
         exposure (number, array or file): an exposure map or flat field. The result is per unit of
             it, and zero marks a missing pixel.
@@ -129,6 +131,10 @@ class Denoise(ImageOperation):
     def links(self) -> bool:
         return not self.optimises and self.config.objective.kind == "learned"
 
+    @property
+    def follows_raster(self) -> bool:
+        return not self.optimises
+
     def linking(self, stack: Stack) -> tuple[int | None, bool]:
         return stack.layout.axis, self.links and stack.layout.axis is not None
 
@@ -177,11 +183,15 @@ class Denoise(ImageOperation):
     def _estimated(self, chunk: Chunk) -> list[Any]:
         if self.optimises:
             return [None] * len(chunk.wanted)
-        observations = [reading.observation for reading in chunk.readings]
-        with lending_threads():
-            return estimate(
-                observations, chunk.wanted, self.config.objective, self._device, chunk.linked
-            )
+        raster, parts = chunk.readings[0].raster, []
+        for seen in steps(
+            list(zip(*(raster.split(r.observation) for r in chunk.readings), strict=True))
+        ):
+            with lending_threads():
+                parts.append(
+                    estimate(seen, chunk.wanted, self.config.objective, self._device, chunk.linked)
+                )
+        return [raster.whole(plane) for plane in zip(*parts, strict=True)]
 
     def _checkpoint_of(self, index: Index) -> Path | None:
         path = self.checkpoint

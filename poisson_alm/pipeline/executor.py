@@ -1,6 +1,6 @@
 """The one loop: it reads each chunk of a stack as photons, and gives it to an operation."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import partial
@@ -15,12 +15,17 @@ from .._progress import steps
 from ..alm.trainer import own_mode
 from ..detector import Detector, Reading
 from ..detector.arrays import Array, Index
+from ..detector.raster import Raster
 from ..errors import naming
-from ..notes import Note, Notes
-from ..verdict import ChannelNoise, Verdict, distinct, worst_check
+from ..notes import Note, Notes, Topic
+from ..verdict import ChannelNoise, Verdict, defect_phrases, distinct, worst_check
 from .spans import Span, spans_along
 from .stack import Stack
 
+_MIXED = (
+    "neighbouring pixels belong to a colour mosaic or to shifted lines, and this mixes them: take "
+    "each colour alone, such as [0::2, 1::2], or align the lines first"
+)
 Window = tuple[slice, ...]
 # What hands on some work and gives the function that waits for its value, and how many chunks are
 # started before they are needed.
@@ -53,6 +58,8 @@ class PlaneReport(NamedTuple):
     camera: ChannelNoise
     noise_check: str
     trusted: bool
+    removed: Counter[str]
+    raster: Raster
 
 
 class Report(NamedTuple):
@@ -80,6 +87,11 @@ class Operation:
     dtype: torch.dtype | None = None  # in which the planes are read, if not the stack's
 
     @property
+    def follows_raster(self) -> bool:
+        """Whether it keeps a mosaic's colours, or a scan's shifted lines, from being mixed."""
+        return False
+
+    @property
     def pictures(self) -> tuple[str, ...]:
         """The outputs that are images like the input, and keep its transparency."""
         return ()
@@ -104,12 +116,14 @@ def report_of(stack: Stack, planes: dict[Index, PlaneReport], status: str, **fac
         notes.extend(plane.notes, stack.plane_name(index))
         name = stack.plane_name(index, own)
         cameras.setdefault(name, replace(plane.camera, name=name))
+    rasters = dict.fromkeys(plane.raster for plane in planes.values())
     verdict = Verdict(
         status,
         noise_check=worst_check(plane.noise_check for plane in planes.values()),
         cameras=distinct(cameras.values()),
         confident=all(plane.trusted for plane in planes.values()),
         plane_count=len(planes),
+        defects=defect_phrases([plane.removed for plane in planes.values()], rasters),
         psf=tuple(stack.psfs.descriptions) if stack.psfs else (),
         **facts,
     )
@@ -162,6 +176,8 @@ def _process(
         for index, (name, values, _) in zip(span.planes, stored, strict=True):
             with naming(name), lending_threads():
                 reading = detector.read(index, values, dtype, name)
+            if any(reading.raster) and not operation.follows_raster:
+                reading.notes.add(Topic.RASTER, _MIXED)
             readings.append(reading.cropped(window) if window else reading)
         chunk = Chunk(readings, [paired for _, _, paired in stored], span.wanted, span.linked)
         results = operation(chunk)
@@ -174,5 +190,7 @@ def _process(
 def _plane_report(reading: Reading, figures: Any) -> PlaneReport:
     model = reading.model
     correlated = bool(model.estimated and model.fit and model.fit.is_correlated)
-    camera = ChannelNoise("", **reading.camera, estimated=model.estimated, correlated=correlated)
-    return PlaneReport(figures, tuple(reading.notes), camera, model.check.value, model.is_trusted)
+    facts: Any = {"estimated": model.estimated, "correlated": correlated, "assumed": model.assumed}
+    camera, notes = ChannelNoise("", **reading.camera, **facts), tuple(reading.notes)
+    check, trusted = model.check.value, model.is_trusted
+    return PlaneReport(figures, notes, camera, check, trusted, reading.removed, reading.raster)

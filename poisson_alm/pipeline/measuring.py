@@ -99,9 +99,12 @@ class Measure(Operation):
         with lending_threads(), naming(reading.name):
             if self.labelled:
                 shares = self.planes * max(len(labels), 1) if self.simultaneous else 1
-                rows = labels.rows(seen, index, self.config.constraints.alpha / shares)
+                alpha = self.config.constraints.alpha / shares
+                rows = labels.rows(seen, index, alpha, reading.lower_bounds)
             else:
-                rows = plane_features(seen, self.config, index, self.planes, self.max_size)
+                rows = plane_features(
+                    reading.for_detection, self.config, index, self.planes, self.max_size
+                )
         partial = [row.label for row in rows if row.pixels < round(row.size**2)]
         if self.labelled and partial:
             text = f"label {partial[0]} has missing pixels: a flux is that of the rest"

@@ -66,6 +66,10 @@ def repair(
 class Repair(ImageOperation):
     weighted: bool = False
 
+    @property
+    def follows_raster(self) -> bool:
+        return True
+
     def __call__(self, chunk: Chunk) -> list[PlaneResult]:
         [reading], [candidate] = chunk.readings, chunk.paired
         with naming(reading.name), lending_threads():

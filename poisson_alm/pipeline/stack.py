@@ -166,8 +166,9 @@ class Stack:
         """With its settings and maps, and nothing that the data say."""
         layout, header = self.layout, self.layout.header
         maps = Maps.load(layout.planes_shape, self.config, self.maps, layout.planar_map)
-        lossy, psfs = bool(header and header.metadata.get("lossy")), self.psfs and self.psfs.kernels
-        return Detector(self.config.detector, maps, lossy, psfs=psfs)
+        said = header.metadata if header else {}
+        kind = "lossy" if said.get("lossy") else said.get("detector", "")
+        return Detector(self.config.detector, maps, kind, psfs=self.psfs and self.psfs.kernels)
 
     @cached_property
     def detector(self) -> Detector:

@@ -12,6 +12,7 @@ import torch
 
 from .._atomic import clear_up, locked
 from ..config import SHIPPED_MODEL, Config, ConfigLike, Settings, with_settings
+from ..detector import NoiseCheck, Reading
 from ..detector.arrays import Index
 from ..errors import ConfigError, InputError, naming
 from ..estimates.learned.models import is_model, read_model
@@ -31,10 +32,24 @@ from ..training.thinning import Clip
 _FEWEST_PIXELS = 32 * 32
 
 
+def _check_noise(reading: Reading) -> None:
+    """Training splits each pixel's photons in two, and takes the halves' noise as independent."""
+    model = reading.model
+    if model.check is NoiseCheck.FAILED:
+        cause = next(note.text for note in reading.notes if note.topic is Topic.NOISE_CHECK)
+        raise InputError(f"a model would learn the noise, since {cause}")
+    if model.fit and model.fit.is_correlated:
+        raise InputError(
+            "neighbouring pixels share their noise, as after registration or smoothing, and a "
+            "model would learn it as detail: train on the raw frames"
+        )
+
+
 def _clips(stack: Stack, voxels: int, notes: Notes) -> Iterator[Clip]:
     def observation(index: Index) -> Observation:
         with naming(stack.plane_name(index)):
             reading = stack.detector.read(index, stack.counted(index), torch.float64)
+            _check_noise(reading)
         notes.extend(reading.notes)
         return reading.observation
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from ...config import InputConfig
 from ...errors import InputError
-from ..source import Frames, Header, Source
+from ..source import Frames, Header, Metadata, Source
 from . import grids
 
 _POSITIONS = (("X", "Y"), ("RA", "DEC"), ("L", "B"), ("GLON", "GLAT"), ("DETX", "DETY"))
@@ -131,5 +131,6 @@ def binned(hdu: Any, own: fits.Header, wanted: InputConfig, like: Header | None)
         f"{height:,} x {width:,} pixels of {grid.bin}{band}; "
         "input.columns, input.region, input.bin_size and input.energy_band change that"
     )
-    header = Header((height, width), "YX", {"header": cards, "notes": [note]}, np.dtype(np.int32))
+    metadata = Metadata(header=cards, notes=[note], detector="counts")
+    header = Header((height, width), "YX", metadata, np.dtype(np.int32))
     return Source(header, Frames(header, frame))

@@ -20,6 +20,7 @@ from . import events
 from .cards import DISTORTION_TABLES, axes_of, companions, described, inherited, quietly, sound
 
 _BLOCK = 1 << 20
+_CAMERA_CARDS = ("EGAIN", "CCDGAIN", "RDNOISE", "READNOIS", "CCD-TEMP")
 
 
 @contextmanager
@@ -121,6 +122,8 @@ def _open(
                 notes.append(f"its table {table.name} cannot be read, and is left out")
         header = header.with_metadata(name=hdu.name, primary_header=primary, tables=tables)
         header = header.with_metadata(**described(cards, header.axes))
+        if hdu.is_image and any(key in cards for key in _CAMERA_CARDS):
+            header = header.with_metadata(detector="camera")
     return Source(header.with_notes(*notes), frames)
 
 

@@ -98,7 +98,7 @@ def _page_metadata(file: tifffile.TiffFile, page: Any) -> Metadata:
             sizes = {axis: (pilatus["Pixel_size"][i], "m") for i, axis in enumerate("XY")}
             # Its resolution tags hold something else.
             ratios = tuple((10**7, round(size * 1e9)) for size, _ in sizes.values())
-            metadata |= Metadata(resolution=ratios, resolution_unit=3)
+            metadata |= Metadata(resolution=ratios, resolution_unit=3, detector="counts")
     return {**metadata, "pixel_sizes": pixel_steps(sizes)}
 
 
