@@ -42,7 +42,8 @@ class BlockStatistics(NamedTuple):
         level, least: a block's mean and its lowest value, in `unit`s above `dark`.
         power: (blocks, 2) in `unit`s squared: the variance at high frequencies within the frame,
             and half that of the difference between the frames.
-        finest: the last of those at the highest frequencies alone, where a scene has least.
+        floor: (blocks, 2), the last of those by a median, which passes over a pattern's peaks; and
+            the same at the highest frequencies alone, where a scene has least.
         cumulants: (blocks, 2), the skewness and the excess kurtosis of the fine detail.
         lattice: the number of which all values are multiples, in stored units, or else 1.
         zeros: the share of the values that are 0.
@@ -57,7 +58,7 @@ class BlockStatistics(NamedTuple):
     least: np.ndarray
     power: np.ndarray
     features: np.ndarray
-    finest: np.ndarray
+    floor: np.ndarray
     cumulants: np.ndarray
     lattice: float
     zeros: float
@@ -249,7 +250,14 @@ def statistics(blocks: np.ndarray) -> BlockStatistics:
         ((least - dark) / unit).astype(np.float32),
         np.stack([fine, changed], axis=1),
         np.stack(within + between, axis=1, dtype=np.float32).clip(-8, 8),
-        bands[:, -2],
+        np.stack(
+            [
+                np.median(np.square(spectrum).reshape(-1, SIDE**2)[:, part], axis=1)
+                for part in (_FINE, _BANDS[-1])
+            ],
+            axis=1,
+        )
+        / 0.455,
         cumulants,
         _lattice(np.unique(pixels) if len(values) < 8 else values),
         float((pixels == 0).mean()),

@@ -7,7 +7,8 @@ from .blocks import SIDE, BlockStatistics
 _PLAIN = 5.0  # standard errors
 _KEPT = 15 / 16  # of a block's frequencies are its fine detail
 _BRIGHT = 10.0  # photons, from which a camera's offset can hide in a level
-_TOO_QUIET, _TOO_NOISY = 0.45, 2.5  # times the model's variance
+_TOO_QUIET, _TOO_NOISY = 0.45, 1.1  # times the model's variance
+_WHITE = 0.75
 
 
 def contradicts(sample: BlockStatistics, variance: np.ndarray, gain: float) -> bool:
@@ -16,9 +17,12 @@ def contradicts(sample: BlockStatistics, variance: np.ndarray, gain: float) -> b
     # A scene can only add to the power, so the least of it bounds the noise from above.
     if np.quantile(ratios.min(axis=1), 0.9) < _TOO_QUIET:
         return True
-    # Noise differs between two planes at the highest frequencies too. A scene that moves does not.
-    is_white = np.median(sample.finest / sample.power[:, 1]) > 0.6
-    if sample.paired and is_white and np.quantile(ratios.min(axis=1), 0.1) > _TOO_NOISY:
+    # Optics leave no scene white, so a floor that is white in nearly all blocks is noise. Between
+    # two planes, all that they share has gone from it. Stars of one pixel are white, but rare.
+    floor, finest = sample.floor.T
+    is_white = np.median(finest / (floor + 1e-9)) > _WHITE and np.median(sample.cumulants[:, 1]) < 4
+    least = np.quantile(ratios[:, 1] * floor / sample.power[:, 1], 0.15)
+    if is_white and least > _TOO_NOISY + 1 / len(floor) ** 0.5:
         return True
     shown, error = _skewness_gain(sample, ratios[:, 0], variance / gain**2)
     return shown / gain > max(2, 1 + _PLAIN * error / gain)

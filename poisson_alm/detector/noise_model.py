@@ -194,12 +194,21 @@ def noise_model(
         return _decided(sample, given, free, insist)
     step = sample.lattice
     counted = sample._replace(dark=sample.dark / step, unit=sample.unit / step, whole=True)
-    model = _decided(counted, given.times(1 / step)._replace(gain=given.gain), free, insist)
+    model = _decided(
+        counted, given.times(1 / step)._replace(gain=given.gain), free, insist or not sample.whole
+    )
     assert model.fit
     camera, levels, variances = model.fit.camera.times(step), model.fit.levels, model.fit.variances
     fit = model.fit._replace(camera=camera, levels=step * levels, variances=step**2 * variances)
     estimated = model.estimated or ("gain",)
     return replace(model, camera=model.camera.times(step), estimated=estimated, fit=fit)
+
+
+def _says_counts(fit: Fit) -> bool:
+    """Whether the estimate itself is that of counts, in its slope and at nearly every level."""
+    levels = np.quantile(fit.levels, (0.25, 1))
+    ratios = np.append(fit.camera.variance(levels) / np.maximum(levels, 1e-9), fit.camera.gain)
+    return bool(np.abs(ratios - 1).max() < 0.15 and fit.gain_error < 0.15)
 
 
 def _decided(sample: BlockStatistics, given: Camera, free: set[str], insist: bool) -> NoiseModel:
@@ -217,25 +226,25 @@ def _decided(sample: BlockStatistics, given: Camera, free: set[str], insist: boo
     # calls for more evidence against them.
     needed = 0 if insist else REJECTED * (sample.whole + np.clip(fit.variance_error - _VAGUE, 0, 1))
     rejected = min(float(answer.exact), odds) < needed or odds < FAILED
-    if given == Camera() and sample.whole and sample.zeros > 0.5 and fit.camera.gain < 1.2:
+    contradicted = evidence.contradicts(sample, given.variance(fit.levels), given.gain)
+    is_sparse = given == Camera() and sample.whole and sample.zeros > 0.5
+    if is_sparse and fit.camera.gain < 1.2 and not contradicted:
         rejected, odds = False, max(odds, 0.0)  # among zeros, a step of 1 is a photon
-    elif (
-        free
-        and not rejected
-        and evidence.contradicts(sample, given.variance(fit.levels), given.gain)
-    ):
+    elif free and contradicted and not rejected:
         rejected = True  # so the network is shown a model that it cannot lean towards
         answer = _asked(
             sample, given._replace(gain=30 * given.gain) if "gain" in free else given, named
         )
         fit = _fit(sample, answer)
+    elif given == Camera() and sample.whole and not insist and _says_counts(fit):
+        rejected = False
     if free and rejected:
         camera = _completed(sample, answer, given, free)
         estimated = tuple(name for name in CAMERA_NAMES if name in free)
         odds = float(_asked(sample, camera, (True,) * 3).close)
     # Where the read noise dominates, a wrong gain shows in the slope long before the variance.
     astray = abs(math.log(fit.camera.gain / camera.gain)) > _WRONG_SLOPE + 2 * fit.gain_error
-    astray &= camera != Camera() or sample.zeros <= 0.5
+    astray &= not is_sparse
     if odds < FAILED or ("gain" not in free and (odds < _GIVEN_FAILED or astray)):
         return NoiseModel(camera, estimated, NoiseCheck.FAILED, True, fit)
     sure = odds > _PASSED and not (estimated and fit.variance_error > _VAGUE)

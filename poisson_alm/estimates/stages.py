@@ -16,25 +16,30 @@ from ..errors import InputError
 from ..multiscale import Observation
 from .flux import with_flux, without_voids
 from .learned.binning import with_bins
-from .learned.dispersion import dispersion
 from .learned.events import with_events
 from .learned.inference import AUGMENTATIONS, Augmentation, run_network, takes_batches
 from .learned.links import related_runs
 from .learned.models import shared_model
 from .learned.network import Network
-from .learned.patches import around, blended, with_cubes, with_patches
+from .learned.patches import around, with_patches
 from .learned.patterns import pattern_share
-from .learned.signal import Signal, blur, signal_of, stacked
+from .learned.signal import Signal, signal_of, stacked
 from .learned.spots import with_judged_spots
+from .learned.stars import star_pixels, star_weight
+from .movies.mixture import Prior, mixed, unexplained
 
-_DEEP = 10  # planes, from which neighbours help a pattern more than patch matching does
+_MOSTLY = 0.3  # the network's share in a long movie, below which it is not worth more time
 
 _switched_off: ContextVar[frozenset[str]] = ContextVar("stages", default=frozenset())
 
 
 @dataclass
 class StackDraft:
-    """Linked planes on their way to an estimate. `signal` and `image` are in photons / `unit`."""
+    """Linked planes on their way to an estimate.
+
+    `signal` lacks the stars of `measured`, for which the network gave `stars` with their weight.
+    `low` and `share` are those of a long movie's `Prior`.
+    """
 
     observations: Sequence[Observation]
     network: Network
@@ -42,19 +47,33 @@ class StackDraft:
     exposures: Sequence[Tensor | float]
     signal: Signal
     image: Tensor
-    unit: float = 1.0
+    low: Tensor | None = None
+    share: Tensor | None = None
+    stars: tuple[Tensor, Tensor] | None = None
     copies: Sequence[Augmentation] = AUGMENTATIONS[:1]
+    needed: Tensor | None = None  # where the network has to run, if not everywhere
 
     @classmethod
-    def of(cls, observations: Sequence[Observation], network: Network) -> "StackDraft":
+    def of(
+        cls, observations: Sequence[Observation], network: Network, priors: Sequence[Prior] | None
+    ) -> "StackDraft":
         signals, exposures = zip(*map(signal_of, observations), strict=True)
         signal = stacked(signals)
-        return cls(observations, network, signal, exposures, signal, signal.photons)
+        draft = cls(observations, network, signal, exposures, signal, signal.photons)
+        if priors:
+            images, shares, _ = zip(*priors, strict=True)
+            draft.low, draft.share = (
+                torch.stack(p)[None].to(draft.image) for p in (images, shares)
+            )
+        return draft
+
+    @property
+    def is_mostly_low_rank(self) -> bool:
+        return self.share is not None and float(self.share.mean()) < _MOSTLY
 
     def plane(self, at: int, thorough: bool) -> "PlaneDraft":
         own, exposure = self.measured.each(lambda part: part[:, at : at + 1]), self.exposures[at]
-        image = (self.image[0, at] * self.unit).double() / exposure
-        depth = len(self.observations)
+        image, depth = self.image[0, at].double() / exposure, len(self.observations)
         return PlaneDraft(self.observations[at], depth, thorough, own, exposure, image)
 
 
@@ -88,25 +107,24 @@ def _on_each(stage: Callable[[StackDraft], None]) -> Callable[[list[StackDraft]]
 
 
 @_on_each
-def _dead_time(draft: StackDraft) -> None:
-    """Rescale counts that have less noise than Poisson's to the units in which they have that."""
-    if (unit := dispersion(draft.observations)) < 1:
-        photons, weight, variance = draft.signal
-        draft.unit, draft.signal = unit, Signal(photons / unit, weight, variance / unit)
-
-
-@_on_each
 def _augmentation(draft: StackDraft) -> None:
     """Test-time augmentation: average the network over mirrored and shifted copies."""
     draft.copies = AUGMENTATIONS
 
 
+@_on_each
+def _shortcut(draft: StackDraft) -> None:
+    """In a long movie, the network runs only where it has a share or the residual is plain."""
+    if draft.low is not None and draft.share is not None:
+        draft.needed = (draft.share > _MOSTLY) | unexplained(draft.signal, draft.low)
+
+
 def _network(drafts: list[StackDraft]) -> None:
     network, depths = drafts[0].network, [len(draft.observations) for draft in drafts]
-    together = takes_batches(network.device) and len(set(depths)) == 1
+    together = takes_batches(network.device) and len(set(depths)) == 1 and drafts[0].low is None
     for batch in steps([drafts] if together else [[draft] for draft in drafts]):
         signal = stacked([draft.signal for draft in batch], axis=0)
-        images = run_network(network, signal, batch[0].copies)
+        images = run_network(network, signal, batch[0].copies, batch[0].needed, batch[0].low)
         if not images.isfinite().all():
             raise InputError("the network's output is not finite: objective.model may be damaged")
         for draft, image in zip(batch, images.split(1), strict=True):
@@ -114,15 +132,31 @@ def _network(drafts: list[StackDraft]) -> None:
 
 
 @_on_each
+def _stars(draft: StackDraft) -> None:
+    """The sky is estimated once more, with its stars as missing pixels."""
+    if draft.needed is None and (found := star_pixels(draft.signal, draft.image)) is not None:
+        draft.signal = draft.signal.each(lambda part: part.masked_fill(found, 0.0))
+        draft.stars = draft.image, star_weight(found)
+        draft.image = run_network(draft.network, draft.signal, draft.copies[:4])
+
+
+@_on_each
 def _binning(draft: StackDraft) -> None:
-    network = partial(run_network, draft.network, copies=draft.copies[:4])
-    draft.image = with_bins(draft.signal, draft.image, network)
+    if not draft.is_mostly_low_rank:
+        network = partial(run_network, draft.network, copies=draft.copies[:4])
+        draft.image = with_bins(draft.signal, draft.image, network)
+
+
+@_on_each
+def _stars_back(draft: StackDraft) -> None:
+    if draft.stars:
+        draft.signal, draft.image = draft.measured, draft.image.lerp(*draft.stars)
 
 
 @_on_each
 def _patches(draft: StackDraft) -> None:
-    filtered = with_patches if len(draft.observations) == 1 else with_cubes
-    draft.image = filtered(draft.signal, draft.image)
+    if len(draft.observations) == 1:
+        draft.image = with_patches(draft.signal, draft.image)
 
 
 @_on_each
@@ -131,28 +165,21 @@ def _events(draft: StackDraft) -> None:
         draft.image = with_events(draft.signal, draft.image)
 
 
-def _patterns(draft: PlaneDraft) -> None:
-    """The non-local estimate takes over patterns; in a short stack it helps more than neighbours.
+@_on_each
+def _low_rank(draft: StackDraft) -> None:
+    if draft.low is not None and draft.share is not None:
+        draft.image = mixed(draft.signal, draft.low, draft.share, draft.image)
 
-    For a `thorough` plane it has a weight everywhere, since the two make different errors; but not
-    in the dark, where it draws spots.
-    """
-    if draft.depth >= _DEEP and not draft.thorough:
+
+def _patterns(draft: PlaneDraft) -> None:
+    """The non-local estimate takes over patterns. That helps them more than neighbours do."""
+    image = draft.exposed
+    if (share := pattern_share(draft.signal, image, draft.thorough and draft.depth == 1)) is None:
         return
-    image, everywhere = draft.exposed, draft.thorough and draft.depth == 1
-    share = pattern_share(draft.signal, image, everywhere)
-    if share is None and not everywhere:
-        return
-    window = (slice(None),) if share is None or everywhere else around(share > 0)
-    other = torch.zeros_like(draft.image)
+    window, other = around(share > 0), torch.zeros_like(draft.image)
     other[window] = _nonlocal(draft.observation.cropped(window))
     other = other.mul_(draft.exposure).to(image).view_as(image)
-    if everywhere:
-        light, variance = blur(image, 1, 2).relu(), image.relu() + draft.signal.variance
-        image = blended(image, other, 0.3 * light / (light + 0.1), variance)
-    if share is not None:
-        image = image.lerp(other, share * min(1.0, max(3 / draft.depth, 0.4)))
-    draft.exposed = image
+    draft.exposed = image.lerp(other, share)
 
 
 def _spots(draft: PlaneDraft) -> None:
@@ -170,12 +197,15 @@ def _flux(draft: PlaneDraft) -> None:
 
 # In order. A stack's stages come with their rough shares of the time, for the progress.
 STACK_STAGES: dict[str, tuple[Callable[[list[StackDraft]], None], float]] = {
-    "dead time": (_dead_time, 0),
+    "shortcut": (_shortcut, 0),
     "augmentation": (_augmentation, 0),
     "network": (_network, 0.7),
+    "stars": (_stars, 0.1),
     "binning": (_binning, 0.1),
+    "stars back": (_stars_back, 0),
     "patches": (_patches, 0.2),
     "events": (_events, 0),
+    "low rank": (_low_rank, 0),
 }
 PLANE_STAGES: dict[str, Callable[[PlaneDraft], None]] = {
     "patterns": _patterns,
@@ -184,7 +214,9 @@ PLANE_STAGES: dict[str, Callable[[PlaneDraft], None]] = {
     "flux": _flux,
 }
 STAGES = ("scene cuts", *STACK_STAGES, *PLANE_STAGES)
-_ONLY_THOROUGH = frozenset({"augmentation"})
+_ONLY_THOROUGH, _ONLY_FAST = frozenset({"augmentation"}), frozenset({"shortcut"})
+# These judge a frame by its own photons, which say less than a long movie does.
+_NOT_LOW_RANK = frozenset({"patterns", "spots", "flux"})
 _NOT_FAST = frozenset({"binning", "patches", "patterns"})
 
 
@@ -200,12 +232,17 @@ def switched_off(*names: str) -> Iterator[None]:
         _switched_off.reset(token)
 
 
+def is_on(stage: str) -> bool:
+    return stage not in _switched_off.get()
+
+
 def estimate(
     observations: Sequence[Observation],
     wanted: range,
     config: ObjectiveConfig,
     device: torch.device | None = None,
     linked: bool = True,
+    priors: Sequence[Prior] | None = None,
 ) -> list[Tensor]:
     """A non-negative float64 image for each wanted plane.
 
@@ -215,14 +252,19 @@ def estimate(
     if config.kind == "nonlocal":
         return [_nonlocal(observations[place]) for place in wanted]
     network = shared_model(config.model_file, device or observations[0].counts.device)
-    off, images = _switched_off.get() | (_NOT_FAST if config.fast else set()), {}
+    off, images = _switched_off.get() | (_NOT_FAST if config.fast else _ONLY_FAST), {}
     off |= set() if config.thorough else _ONLY_THOROUGH
     if not linked:
         runs = [[place] for place in wanted]
     else:
         runs = [[*range(len(observations))]] if "scene cuts" in off else related_runs(observations)
         runs = [run for run in runs if any(place in wanted for place in run)]
-    stacks = [StackDraft.of([observations[place] for place in run], network) for run in runs]
+    stacks = [
+        StackDraft.of(
+            [observations[at] for at in run], network, priors and [priors[at] for at in run]
+        )
+        for run in runs
+    ]
     stages = dict(stage for name, stage in STACK_STAGES.items() if name not in off)
     for stage in steps(list(stages), stages.values()):
         stage(stacks)
@@ -232,7 +274,7 @@ def estimate(
             report()
             plane = stack.plane(at, config.thorough)
             for name, refine in PLANE_STAGES.items():
-                if name not in off:
+                if name not in off and not (name in _NOT_LOW_RANK and stack.is_mostly_low_rank):
                     refine(plane)
             images[run[at]] = plane.image.clamp(min=0)
     return [images[place] for place in wanted]

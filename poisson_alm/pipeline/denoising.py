@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
@@ -20,10 +20,11 @@ from ..detector.arrays import Index
 from ..errors import ConfigError
 from ..estimates.learned.errors import standard_errors
 from ..estimates.learned.inference import takes_batches
-from ..estimates.stages import estimate
+from ..estimates.stages import estimate, is_on
 from ..notes import Topic
 from .devices import network_device
-from .executor import Chunk, PlaneResult
+from .executor import Chunk, PlaneResult, Window
+from .long_movies import Windows, read_priors, windows_of
 from .projecting import projected
 from .result import ImageOperation, Result, result_of
 from .spans import Span, batched, spans_along
@@ -150,6 +151,12 @@ class Denoise(ImageOperation):
             return list(batched(stack, spans))
         return spans
 
+    def windows(self, stack: Stack) -> Windows:
+        return windows_of(stack) if self.links and is_on("low rank") else []
+
+    def pairing(self, stack: Stack, window: Window | None) -> Callable[[Index], Any]:
+        return read_priors(stack, window) if self.windows(stack) else stack.paired
+
     @property
     def _device(self) -> torch.device | None:
         return network_device(self.config, self.device)
@@ -175,6 +182,10 @@ class Denoise(ImageOperation):
         ]
         if self.error and linked:
             _add_errors(chunk.solved, results, len(chunk.readings))
+            for result, prior in zip(results, chunk.paired[chunk.wanted.start :], strict=False):
+                result.outputs["error"] *= (
+                    1 if prior is None else prior.error_ratio.to(result.outputs["error"])
+                )
         elif self.error:
             for reading, result in zip(chunk.solved, results, strict=True):
                 _add_errors([reading], [result], 1)
@@ -183,13 +194,21 @@ class Denoise(ImageOperation):
     def _estimated(self, chunk: Chunk) -> list[Any]:
         if self.optimises:
             return [None] * len(chunk.wanted)
+        priors = None if chunk.paired[0] is None else chunk.paired
         raster, parts = chunk.readings[0].raster, []
         for seen in steps(
             list(zip(*(raster.split(r.observation) for r in chunk.readings), strict=True))
         ):
             with lending_threads():
                 parts.append(
-                    estimate(seen, chunk.wanted, self.config.objective, self._device, chunk.linked)
+                    estimate(
+                        seen,
+                        chunk.wanted,
+                        self.config.objective,
+                        self._device,
+                        chunk.linked,
+                        priors,
+                    )
                 )
         return [raster.whole(plane) for plane in zip(*parts, strict=True)]
 

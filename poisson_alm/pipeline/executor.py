@@ -33,7 +33,7 @@ Workers = tuple[Callable[[Callable[[], Any]], Callable[[], Any]], int]
 
 
 class Chunk(NamedTuple):
-    """A span's planes as photons, with the candidate or the labels that are `paired` with each."""
+    """A span's planes as photons, with the candidate, labels or prior `paired` with each."""
 
     readings: list[Reading]
     paired: list[Any]
@@ -100,6 +100,10 @@ class Operation:
         """By default each plane is alone, unless a 3-D PSF links it."""
         return spans_along(stack, stack.layout.axis if stack.psfs else None, only)
 
+    def pairing(self, stack: Stack, window: Window | None) -> Callable[[Index], Any]:
+        """What goes with each plane into its chunk."""
+        return stack.paired
+
     def __call__(self, chunk: Chunk) -> list[PlaneResult]:
         """For each solved plane. What the user should hear goes into its reading's notes."""
         raise NotImplementedError
@@ -138,12 +142,17 @@ def execute(
     workers: Workers | None = None,
     spans: list[Span] | None = None,
     window: Window | None = None,
+    paired: Callable[[Index], Any] | None = None,
 ) -> Report:
-    """Without a sink the outputs are dropped. `spans` and `window` take a part of the stack."""
+    """Without a sink the outputs are dropped. `spans` and `window` take a part of the stack.
+
+    `paired` takes the place of the operation's own pairing.
+    """
     start, ahead = workers or (partial, 0)
     spans = operation.spans(stack) if spans is None else spans
     work = partial(_process, operation, stack.detector, operation.dtype or stack.dtype, window)
     unstarted = deque(span for span in spans if not stack.layout.is_alpha(span.planes[0]))
+    paired = paired or operation.pairing(stack, window)
     started, planes = deque[Callable[[], Any]](), {}
     for span in steps(spans, (len(span.wanted) for span in spans)):
         indices = [span.planes[place] for place in span.wanted]
@@ -153,7 +162,7 @@ def execute(
             continue
         while unstarted and len(started) <= ahead:
             later = unstarted.popleft()
-            stored = [(stack.plane_name(i), stack.read(i), stack.paired(i)) for i in later.planes]
+            stored = [(stack.plane_name(i), stack.read(i), paired(i)) for i in later.planes]
             started.append(start(partial(work, later, stored)))
         for index, (outputs, planes[index]) in zip(indices, started.popleft()(), strict=True):
             for name, value in outputs.items():

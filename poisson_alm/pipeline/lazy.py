@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import torch
 
-from ..config import ConfigLike, Settings
+from ..config import Config, ConfigLike, Settings
 from ..detector import Detector, arrays
 from ..detector.maps import Maps
 from ..errors import InputError, install_line
@@ -17,6 +17,7 @@ from ..io.source import lanes
 from .denoising import Denoise
 from .executor import execute
 from .layout import Layout
+from .long_movies import Windows, fitted_window, priors
 from .result import ImageOperation, warn
 from .sinks import Arrays
 from .spans import Span, cuts
@@ -108,12 +109,30 @@ def _lazily(stack: Stack, operation: ImageOperation) -> Any:
     axis, linked = operation.linking(stack)
     if axis is None or not linked:
         return layout.restored(blocks(*parts))
+    models, windows = [], operation.windows(stack)
+
+    def along(frames: slice) -> list[Any]:
+        return [part[(*[slice(None)] * axis, frames)].rechunk({axis: -1}) for part in parts]
+
+    def chunks(length: int) -> tuple[Any, ...]:
+        return (*planes.chunks[:axis], (length,), *planes.chunks[axis + 1 :])
+
+    for frames, _ in windows:
+        fit = partial(_window_models, stack.config, names, axis, frames.start)
+        sizes, objects = (*chunks(1)[:-2], (1,), (1,)), np.empty(meta.shape, object)
+        models.append(
+            da.map_blocks(fit, *along(frames), detector=detector, chunks=sizes, meta=objects)
+        )
     pieces = []
     for seen, wanted in cuts(stack, planes.shape[axis]):
-        cut = (*[slice(None)] * axis, slice(seen.start, seen.stop))
-        chunks = (*planes.chunks[:axis], (len(wanted),), *planes.chunks[axis + 1 :])
-        own = [part[cut].rechunk({axis: -1}) for part in parts]
-        pieces.append(blocks(*own, chunks=chunks, axis=axis, start=seen.start, wanted=wanted))
+        near = [
+            n for n, (w, _) in enumerate(windows) if w.start < seen.stop and seen.start < w.stop
+        ]
+        own = [*along(slice(seen.start, seen.stop)), *(models[number] for number in near)]
+        place = {"axis": axis, "start": seen.start, "wanted": wanted}
+        pieces.append(
+            blocks(*own, chunks=chunks(len(wanted)), windows=[windows[n] for n in near], **place)
+        )
     return layout.restored(da.concatenate(pieces, axis))
 
 
@@ -124,24 +143,64 @@ def _shared_detector(stack: Stack, names: list[str]) -> Detector:
     return replace(stack.detector, maps=replace(maps, arrays=rest))
 
 
+def _block_stack(
+    config: Config,
+    maps: dict[str, np.ndarray],
+    counts: np.ndarray,
+    detector: Detector,
+    axis: int | None,
+    start: int,
+    block_info: Any,
+) -> Stack:
+    """A linked block holds the planes from `start` along `axis`."""
+    corner = (first for first, _ in block_info[0]["array-location"][:-2])
+    origin = tuple(start if at == axis else first for at, first in enumerate(corner))
+    piece = detector.piece(origin, counts.shape, **maps)
+    layout, dtype = Layout(counts.shape, axis=axis), arrays.result_dtype(counts)
+    return Stack(config, layout, counts.__getitem__, dtype, array=counts, surveyed=piece)
+
+
+def _window_models(
+    config: Config,
+    names: list[str],
+    axis: int,
+    start: int,
+    counts: np.ndarray,
+    *maps: np.ndarray,
+    detector: Detector,
+    block_info: Any = None,
+) -> np.ndarray:
+    """One for each lane of a long movie's window."""
+    named = dict(zip(names, maps, strict=True))
+    stack = _block_stack(config, named, counts, detector, axis, start, block_info)
+    models = np.empty(
+        (*(1 if a == axis else n for a, n in enumerate(counts.shape[:-2])), 1, 1), object
+    )
+    for lane in lanes(stack.layout.leading, axis):
+        models[(*lane[0], 0, 0)] = fitted_window(stack, lane)
+    return models
+
+
 def _block(
     operation: ImageOperation,
     names: list[str],
     counts: np.ndarray,
-    *maps: np.ndarray,
+    *others: np.ndarray,
     detector: Detector,
     axis: int | None = None,
     start: int = 0,
     wanted: range = range(1),
+    windows: Windows = (),
     block_info: Any = None,
 ) -> np.ndarray:
-    """A linked block holds the planes from `start` along `axis`, and returns the `wanted` ones."""
-    corner = (first for first, _ in block_info[0]["array-location"][:-2])
-    origin = tuple(start if at == axis else first for at, first in enumerate(corner))
-    piece = detector.piece(origin, counts.shape, **dict(zip(names, maps, strict=True)))
-    layout, dtype = Layout(counts.shape, axis=axis), arrays.result_dtype(counts)
-    stack = Stack(operation.config, layout, counts.__getitem__, dtype, array=counts, surveyed=piece)
-    sink, spans = Arrays(stack), [Span(lane, wanted) for lane in lanes(layout.leading, axis)]
-    warn(execute(stack, operation, sink, spans=spans).notes)
+    """It returns the `wanted` planes. `others` are the maps, and then the windows' models."""
+    maps, models = dict(zip(names, others, strict=False)), others[len(names) :]
+    stack = _block_stack(operation.config, maps, counts, detector, axis, start, block_info)
+    paired = stack.paired
+    if axis is not None and windows:
+        moved = [(slice(w.start - start, w.stop - start), fading) for w, fading in windows]
+        paired = priors(moved, axis, lambda lane, n: models[n].squeeze(axis)[(*lane, 0, 0)])
+    sink, spans = Arrays(stack), [Span(lane, wanted) for lane in lanes(stack.layout.leading, axis)]
+    warn(execute(stack, operation, sink, spans=spans, paired=paired).notes)
     image = sink.whole()["image"]
     return image if axis is None else image.take(wanted, axis)

@@ -22,6 +22,7 @@ from ..projection.problem import CalibratedTests
 from ..settings import for_python
 from ..verdict import Verdict
 from .executor import Operation, PlaneReport, PlaneResult, Report, execute, report_of
+from .long_movies import Windows
 from .sinks import Arrays
 from .stack import Stack
 
@@ -123,6 +124,10 @@ class ImageOperation(Operation):
     def linking(self, stack: Stack) -> tuple[int | None, bool]:
         """The axis that the verdict names, and whether its planes help each other."""
         return None, False
+
+    def windows(self, stack: Stack) -> Windows:
+        """Those of a long movie, if it makes a first pass over them."""
+        return []
 
     def finish(self, stack: Stack, planes: dict[Index, PlaneReport]) -> Report:
         results: list[Result] = [plane.figures for plane in planes.values()]

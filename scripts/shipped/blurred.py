@@ -18,7 +18,7 @@ from .optics import psf_pair
 
 _SIDES = (48, 48, 56, 64, 72)
 _RADII = (6, 8, 8, 10, 12, 12, 16, 22)
-_STACKS = ((8, 40), (12, 32), (12, 32), (16, 32), (24, 24))
+_STACKS = ((8, 40), (12, 32), (16, 32), (16, 40), (24, 24), (24, 32))
 _STACK_RADII = ((3, 6), (5, 6), (6, 8), (8, 8), (10, 14))
 # Ranges of the mean count, and how often each is drawn without stars and with them.
 _LEVELS = ((0.005, 0.1), (0.1, 2), (2, 200), (200, 2e4), (2e4, 5e5))
@@ -103,6 +103,10 @@ class BlurredSimulation(Simulation):
                     random, lambda side: self.structured(random, number, side, 0.4), inner
                 )
         image = _covering(image, shape)
+        if shape[0] > 1 and random.random() < 0.4:  # a specimen has a grain, and a diffuse ground
+            grain = scenes.field(random, shape, log_uniform(random, 0.4, 2.5))
+            image = image + log_uniform(random, 0.02, 0.6) * image.mean()
+            image = image * np.exp(log_uniform(random, 0.03, 0.4) * grain)
         if random.random() < (0.15 if shape[0] == 1 else 0.45):
             image = gaussian_filter(image, log_uniform(random, 0.4, 1.6))
         if random.random() < (0.1 if shape[0] == 1 else 0.3):

@@ -52,7 +52,7 @@ def _diffracted(random: Generator, shape: Shape, width: float, depth: float) -> 
 
 
 def psf_pair(random: Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """The true PSF, and the one that the user gives: at times too wide, too narrow or noisy."""
+    """The true PSF, and the one that the user gives: at times too wide, narrow, hazy or noisy."""
     widest = min(shape[-1] / 3, 13)
     width = log_uniform(random, *((0.8, 2.2) if random.random() < 0.12 else (widest / 3, widest)))
     depth = log_uniform(random, 1.2, max(shape[0] / 2.5, 1.3))
@@ -62,6 +62,8 @@ def psf_pair(random: Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     if fault < 0.12:
         factor = np.exp(random.uniform(-0.16, 0.16))
         given = draw(np.random.default_rng(seed), shape, factor * width, factor * depth)
-    elif fault < 0.17:
+    elif fault < 0.22 and shape[0] > 1:  # an objective has more or less haze than its model
+        given = true ** random.uniform(0.9, 1.1)
+    elif fault > 0.95:
         given = random.poisson(true / true.max() * log_uniform(random, 200, 2e4))
     return (true / true.sum()).astype(np.float32), (given / given.sum()).astype(np.float32)

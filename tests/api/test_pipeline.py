@@ -158,10 +158,12 @@ def stage_case(name):
     truth = {
         "patterns": 3 + 10.0 * ((x + 2 * y) % 5 == 0),
         "spots": 0.5 + 12.0 * ((y % 16 == 8) & (x % 16 == 8)),
+        "patches": 200 * np.tile(samples.cells(24), (4, 4)),
+        **dict.fromkeys(("stars", "stars back"), 0.02 + 300.0 * ((y == 30) & (x == 30))),
         "voids": np.pad(cells, (0, 200)),
     }.get(name, cells if name in ("binning", "augmentation") else movie)
-    if name == "dead time":
-        return np.random.default_rng(0).binomial(20, np.stack([0.2 + 0.5 * cells] * 10)), "default"
+    if name in ("shortcut", "low rank"):
+        return reference.draw(np.stack([8 * samples.cells(32)] * 40)), "fast"
     return reference.draw(truth), "best" if name == "augmentation" else "default"
 
 

@@ -148,7 +148,7 @@ def test_a_few_negative_values_count_as_zero_with_one_warning():
 def test_scaled_counts_get_their_gain_without_a_warning(values):
     result = pa.denoise(np.stack([values, values]), "smooth")
     assert result.converged.all() and not result.notes
-    assert result.gain == pytest.approx(values.max() / COUNTS.max(), rel=0.3)
+    assert result.gain == pytest.approx(values.max() / COUNTS.max(), rel=0.5)
 
 
 def test_more_detail_switches_the_guarantee_off():

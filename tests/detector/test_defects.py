@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from commands import run
 from reference import psnr
 from scipy.ndimage import gaussian_filter
 
@@ -18,15 +19,14 @@ def frames(truth=TRUTH, seed=0):
 
 
 @pytest.mark.parametrize("preset", ["default", "untrained"])
-def test_hot_pixels_are_named_and_removed_on_request(preset):
+def test_hot_pixels_are_removed_unless_they_are_to_be_kept(preset):
     sound, hot = frames(), np.random.default_rng(1).random(TRUTH.shape) < 0.002
-    with pytest.warns(pa.PoissonWarning, match="hot_pixels to remove"):
-        kept = pa.denoise(sound + 200 * hot, **CAMERA).image
-    removed = pa.denoise(sound + 200 * hot, preset, hot_pixels="remove", **CAMERA).image
+    kept = pa.denoise(sound + 200 * hot, hot_pixels="keep", **CAMERA).image
+    removed = pa.denoise(sound + 200 * hot, preset, **CAMERA).image
     assert (kept - TRUTH)[hot].min() > 100 and np.abs(removed - TRUTH)[hot].max() < 10
     assert abs(np.mean((removed - TRUTH)[hot])) < 0.25 * np.mean(TRUTH[hot] - 100)
     assert psnr(removed, TRUTH) > psnr(pa.denoise(sound, preset, **CAMERA).image, TRUTH) - 0.3
-    assert pa.audit(sound + 200 * hot, removed, hot_pixels="remove", **CAMERA).passed
+    assert pa.audit(sound + 200 * hot, removed, **CAMERA).passed
 
 
 def test_a_cosmic_rays_track_goes_and_a_sampled_star_stays():
@@ -51,12 +51,11 @@ def test_a_hot_pixel_in_a_dark_stack_leaves_its_surroundings_alone(setting):
 
 @pytest.mark.filterwarnings("ignore:some areas are darker")
 @pytest.mark.parametrize("lines", ["rows", "columns"])
-def test_stripes_are_named_and_removed_on_request(lines):
+def test_stripes_are_removed_unless_they_are_to_be_kept(lines):
     offsets = np.random.default_rng(2).normal(0, 1.5, (128, 1))
     values = frames() + (offsets if lines == "rows" else offsets.T)
-    with pytest.warns(pa.PoissonWarning, match=f"stripes to {lines}"):
-        kept = psnr(pa.denoise(values, **CAMERA).image, TRUTH)
-    removed = psnr(pa.denoise(values, stripes=lines, **CAMERA).image, TRUTH)
+    kept = psnr(pa.denoise(values, stripes="none", **CAMERA).image, TRUTH)
+    removed = psnr(pa.denoise(values, **CAMERA).image, TRUTH)
     assert removed > max(kept + 1, psnr(pa.denoise(frames(), **CAMERA).image, TRUTH) - 1)
 
 
@@ -83,3 +82,43 @@ def test_saturated_values_are_lower_bounds(level, setting):
         assert pa.denoise(counts, saturation=setting).image[32, 32] > 0.95 * level
     with pytest.warns(pa.PoissonWarning, match="other units"):
         assert not pa.audit(counts, truth, saturation="none", gain=1).passed
+
+
+def said(tmp_path, values, axes="YX"):
+    pa.write_image(tmp_path / "in.tif", values, like=pa.Image(values, axes))
+    output = run("denoise", tmp_path / "in.tif", tmp_path / "out.tif", "--preset", "fast").output
+    return output, pa.read_image(tmp_path / "out.tif").data
+
+
+def test_the_verdict_counts_hot_pixels_and_measure_lists_none(tmp_path):
+    values, places = frames(), (np.arange(10, 120, 10),) * 2
+    values[places] += 300
+    assert "removed 11 hot pixels" in said(tmp_path, values)[0]
+    assert all(row.size > 2 for row in pa.measure(values, **CAMERA).rows)
+
+
+def test_stars_of_one_pixel_and_real_lines_stay():
+    stars = 2 + 200.0 * (np.random.default_rng(4).random((128, 128)) < 0.003)
+    lines = TRUTH.copy()
+    lines[[20, 61, 100]] += 12
+    for values, settings in (
+        (np.random.default_rng(5).poisson(stars), {}),
+        (frames(lines), CAMERA),
+    ):
+        untouched = pa.denoise(values, hot_pixels="keep", stripes="none", **settings).image
+        np.testing.assert_array_equal(pa.denoise(values, **settings).image, untouched)
+    with pytest.warns(pa.PoissonWarning, match="sources or hot pixels"):
+        assert pa.denoise(frames(2 * stars + 100), **CAMERA).image.max() > 450
+        assert not pa.measure(frames(2 * stars + 100), **CAMERA).rows
+
+
+def test_rows_of_zeros_are_filled_in_and_shifted_lines_are_kept_apart(tmp_path):
+    truth = np.broadcast_to(20 * samples.cells(64) + 3, (6, 64, 64))
+    counts, lost = np.random.default_rng(6).poisson(truth), (range(6), [9, 20, 31, 40, 47, 55])
+    plain, holed, shifted = said(tmp_path, counts, "TYX")[1], counts.copy(), counts.copy()
+    holed[lost], shifted[:, 1::2] = 0, np.roll(counts[:, 1::2], 2, axis=2)
+    output, filled = said(tmp_path, holed, "TYX")
+    assert "6 rows of zeros" in output and psnr(filled, truth) > psnr(plain, truth) - 0.5
+    output, result = said(tmp_path, shifted, "TYX")
+    result[:, 1::2] = np.roll(result[:, 1::2], -2, axis=2)
+    assert "2 pixels to the right" in output and psnr(result, truth) > psnr(plain, truth) - 0.2

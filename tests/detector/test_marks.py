@@ -9,7 +9,7 @@ from astropy.utils.masked import Masked
 
 import poisson_alm as pa
 from poisson_alm import samples
-from poisson_alm.detector.marks import is_mosaic
+from poisson_alm.detector.raster import is_mosaic
 
 PIXELS = {"objective": {"kind": "l2"}, "constraints": {"scales": 1}}
 COUNTS = reference.draw(reference.scene((20, 24), 30))
@@ -61,9 +61,12 @@ def test_a_mask_inside_an_array_is_kept(wrap):
 @pytest.mark.parametrize("cell", [[[0.5, 1], [1, 0.3]], [[1, 0.6], [0.7, 1]]])
 def test_a_colour_mosaic_is_named_and_stripes_are_not(cell):
     truth = 30 * samples.cells(64)
-    with pytest.warns(pa.PoissonWarning, match="Bayer colour mosaic") as heard:
+    with pytest.warns(pa.PoissonWarning, match="colour mosaic") as heard:
         result = pa.denoise(reference.draw(truth * np.tile(cell, (32, 32))), PIXELS)
     assert len(heard) == 1 and result.gain == 1
+    image = pa.denoise(reference.draw(truth / 5 * np.tile(cell, (32, 32)))).image
+    levels = image.reshape(32, 2, 32, 2).mean(axis=(0, 2)) / (truth.mean() / 5)
+    np.testing.assert_allclose(levels, cell, rtol=0.12)
     assert not pa.denoise(reference.draw(truth * np.tile([1, 0.6], 32)), PIXELS).notes
 
 

@@ -213,7 +213,10 @@ def exposed_signal(photons: Tensor, variance: Tensor, exposure: Tensor) -> tuple
     present = exposure > 0
     mean = exposure.sum((-2, -1), keepdim=True) / present.sum((-2, -1), keepdim=True).clamp(min=1)
     mean = mean.where(mean > 0, 1.0)
-    total, cover = blur(torch.stack([exposure / mean, present]), 1, 2, 4, 8, 16) + 1e-6
+    # Weighted by itself, it does not sink where the exposure tapers off and says little.
+    total, cover = (
+        blur(torch.stack([(exposure / mean).square(), exposure / mean]), 1, 2, 4, 8, 16) + 1e-6
+    )
     smooth = mean * (total / cover).clamp(min=_LEAST_EXPOSURE)
     return Signal(photons * present, exposure / smooth, variance * present), smooth
 

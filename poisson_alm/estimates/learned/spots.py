@@ -21,7 +21,7 @@ _LONE = 0.3  # the most that its surroundings may rise above their mean, as a sh
 _FLAT = 0.07  # the relative scatter of an empty sky's estimate
 _HALF_REAL = (_DOUBTFUL + _SURE) / 2
 _PIXELS_A_TRIAL = 40  # for each independent chance of a clump
-_FALSE_SHARE = 0.02  # of the restored spots: the false discovery rate
+_FALSE_SHARE = 0.005  # of the restored spots: the false discovery rate
 _AT_ONCE = 4096
 
 
@@ -39,7 +39,7 @@ def _fitted(window: Signal, sky: Tensor, profiles: Tensor) -> tuple[Tensor, Tens
     return flux[..., 0], (2 * ratio).relu().sqrt()
 
 
-def _highest(values: Tensor, *distances: int) -> Tensor:
+def highest(values: Tensor, *distances: int) -> Tensor:
     """The maximum in squares of the side 1 + sum(distances), faster than `max_pool2d`."""
     values = F.pad(values, (sum(distances) // 2,) * 4, value=-torch.inf)
     for axis, distance in product((-2, -1), distances):
@@ -50,7 +50,7 @@ def _highest(values: Tensor, *distances: int) -> Tensor:
 def _emptiness(image: Tensor) -> Tensor:
     """1 on sky that is flat for some 40 pixels around but for its spots, and 0 within a picture."""
     cells = F.avg_pool2d(image.relu(), 4, ceil_mode=True)
-    ground = (-_highest(-cells, 1, 2, 1) + 4 * _DARKEST).log()
+    ground = (-highest(-cells, 1, 2, 1) + 4 * _DARKEST).log()
 
     def wide(values: Tensor) -> Tensor:
         for size, room in (((21, 1), (10, 0)), ((1, 21), (0, 10))):
@@ -100,7 +100,7 @@ def with_judged_spots(signal: Signal, image: Tensor) -> Tensor:
     smooth = blur(image, 1)
     ground = blur(smooth, 2, 4)
     bumps = (smooth > 1.1 * ground + _DARKEST) & (ground < 3 * _BRIGHTEST)
-    bumps &= smooth == _highest(smooth, 1, 2, 4, 1)
+    bumps &= smooth == highest(smooth, 1, 2, 4, 1)
     if not bumps.any():
         return image
     height, width = image.shape[-2:]
