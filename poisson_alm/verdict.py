@@ -76,7 +76,8 @@ class Verdict:
         along: the letter of the stack's axis, which the preset has `linked` or not.
         defects: a phrase on each kind that was found.
         psf: a line on each PSF that was used.
-        rows: how many were measured. Of features, so many `spots` are compact; of labels, None.
+        rows: how many were measured. Of features, so many are `spots`; of labels, None.
+        tallies: a phrase on the spots of each channel or label.
         confidence: of those rows, each alone or `simultaneous`.
     """
 
@@ -98,6 +99,7 @@ class Verdict:
     simultaneous: bool = False
     error: str | None = None
     defects: Sequence[str] = ()
+    tallies: Sequence[str] = ()
 
     @property
     def certified(self) -> bool:
@@ -198,8 +200,9 @@ class Verdict:
         if not self.rows:
             return "no feature is proven, though a faint one may be real"
         found = counted(self.rows, "feature" if self.confident else "possible feature")
-        kinds = counted(self.spots, "compact spot"), counted(self.rows - self.spots, "extended one")
-        return f"{found} brighter than the surroundings: {' and '.join(kinds)}"
+        kinds = counted(self.spots, "spot"), counted(self.rows - self.spots, "extended one")
+        each = f" ({'; '.join(self.tallies)})" * bool(self.tallies)
+        return f"{found} brighter than the surroundings: {' and '.join(kinds)}{each}"
 
     def _promise(self) -> str:
         if not self.confident:
@@ -275,6 +278,11 @@ def merged(verdicts: Sequence[Verdict], names: Sequence[str]) -> Verdict:
         plane_count=sum(verdict.plane_count for verdict in verdicts),
         psf=tuple(dict.fromkeys(line for verdict in verdicts for line in verdict.psf)),
         defects=tuple(dict.fromkeys(text for verdict in verdicts for text in verdict.defects)),
+        tallies=tuple(
+            f"{name}, {text}"
+            for name, verdict in zip(names, verdicts, strict=True)
+            for text in verdict.tallies
+        ),
         rows=sum(verdict.rows for verdict in verdicts),
         spots=None if first.spots is None else sum(verdict.spots or 0 for verdict in verdicts),
     )

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from benchmark_spots import flux_for, spot
 from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, table
-from scipy.optimize import brentq
 from scipy.special import ndtr
 from scipy.stats import poisson
 
@@ -45,27 +45,12 @@ def false_features(_: Data) -> None:
     )
 
 
-def spot(side: int, centre: np.ndarray, width: float) -> np.ndarray:
-    """A Gaussian of unit flux, integrated over each pixel."""
-    return np.outer(*(np.diff(ndtr((np.arange(side + 1) - 0.5 - at) / width)) for at in centre))
-
-
-def flux_for(sigma: float, shape: np.ndarray, sky: float) -> float:
-    """Where the likelihood ratio of the expected counts, all else known, is `sigma`."""
-    shape = shape[shape > 1e-9]
-
-    def squared(flux: float) -> float:
-        return 2 * ((sky + flux * shape) * np.log1p(flux * shape / sky) - flux * shape).sum()
-
-    return brentq(lambda flux: squared(flux) - sigma**2, 0, 1e7)
-
-
 def spots(_: Data) -> None:
     def rates(sigma: float, sky: float, width: float) -> str:
         random, found = np.random.default_rng(0), []
         for _ in range(SPOT_FIELDS):
             centres = 32 + 64 * np.mgrid[:4, :4].reshape(2, -1).T + random.uniform(-8, 8, (16, 2))
-            shapes = (spot(256, centre, width) for centre in centres)
+            shapes = (spot((256, 256), centre, np.full(2, width)) for centre in centres)
             truth = sky + sum(shape * flux_for(sigma, shape, sky) for shape in shapes)
             rows = pa.measure(random.poisson(truth), COUNTS).rows
             found += [
@@ -122,7 +107,8 @@ def speed(data: Data) -> None:
     scenes: dict[str, np.ndarray] = {
         "empty sky": np.ones((256, 256)),
         "50 stars": sum(
-            (flux * spot(256, centre, 1.5) for centre, flux in stars), np.ones((256, 256))
+            (flux * spot((256, 256), centre, np.full(2, 1.5)) for centre, flux in stars),
+            np.ones((256, 256)),
         ),
         "cameraman, peak 4": at_peak(cameraman, 4),
         "cameraman, peak 255": at_peak(cameraman, 255),

@@ -25,7 +25,11 @@ from .help import GroupedCommand
 from .options import FOLDERS, NETWORK, PICTURES, PSF, SETTINGS, with_options
 from .printing import ERR, progress_bar, say, warning
 
-_OUTPUT_NAMES = {"error": "the error map is", "regions": "the DS9 regions are in"}
+_OUTPUT_NAMES = {
+    "error": "the error map is",
+    "regions": "the DS9 regions are in",
+    "within": "each label's count is in",
+}
 
 Source = Annotated[
     Path,
@@ -140,13 +144,17 @@ def repair(
 
 
 @command
-@with_options(SETTINGS, NETWORK, FOLDERS)
+@with_options(SETTINGS, PSF, NETWORK, FOLDERS)
 def measure(
     counts: Counts,
     output: Annotated[Path, Argument(metavar="OUT.csv", help="The table.")],
     labels: Annotated[
         Path | None,
         Option(help="Give each label's flux instead: a label image, or a folder of them."),
+    ] = None,
+    within: Annotated[
+        Path | None,
+        Option(help="Count the spots in each label, such as a cell: a label image, or a folder."),
     ] = None,
     simultaneous: Annotated[
         bool, Option("--simultaneous", help="Intervals that hold for all labels at once.")
@@ -159,12 +167,15 @@ def measure(
     ] = None,
     **options: Any,
 ) -> int:
-    """List significant features, or the flux in each label.
+    """Find and fit spots, or give the flux in each label.
 
-    Give it the raw image, never a denoised one. Each flux comes with a confidence interval.
+    Give it the raw image, never a denoised one. A spot's shape is learned, unless you give a PSF.
     """
-    options |= {"simultaneous": simultaneous, "max_size": max_size}
-    return _run(table.MeasureCommand, counts, output, paired=labels, figure=figure, **options)
+    if labels and within:
+        raise InputError("give --labels for their fluxes, or --within to count spots, and not both")
+    options |= {"simultaneous": simultaneous, "max_size": max_size, "counts_within": bool(within)}
+    options |= {"paired": labels or within, "figure": figure}
+    return _run(table.MeasureCommand, counts, output, **options)
 
 
 @command

@@ -8,11 +8,15 @@ _PLAIN = 5.0  # standard errors
 _KEPT = 15 / 16  # of a block's frequencies are its fine detail
 _BRIGHT = 10.0  # photons, from which a camera's offset can hide in a level
 _TOO_QUIET, _TOO_NOISY = 0.45, 1.1  # times the model's variance
-_WHITE = 0.75
+_WHITE = 0.75  # the finest power over all fine power
+_GAUSSIAN = 1.0  # an excess kurtosis
 
 
-def contradicts(sample: BlockStatistics, variance: np.ndarray, gain: float) -> bool:
-    """Whether they rule out a model with this `variance` in each block, and this gain."""
+def contradicts(sample: BlockStatistics, variance: np.ndarray, gain: float, doubted: bool) -> bool:
+    """Whether they rule out a model with this `variance` in each block, and this gain.
+
+    One plane's white texture may be the scene's, so it counts only against a `doubted` model.
+    """
     ratios = sample.unit**2 * sample.power / np.maximum(variance, 1e-12 * sample.unit**2)[:, None]
     # A scene can only add to the power, so the least of it bounds the noise from above.
     if np.quantile(ratios.min(axis=1), 0.9) < _TOO_QUIET:
@@ -20,10 +24,16 @@ def contradicts(sample: BlockStatistics, variance: np.ndarray, gain: float) -> b
     # Optics leave no scene white, so a floor that is white in nearly all blocks is noise. Between
     # two planes, all that they share has gone from it. Stars of one pixel are white, but rare.
     floor, finest = sample.floor.T
-    is_white = np.median(finest / (floor + 1e-9)) > _WHITE and np.median(sample.cumulants[:, 1]) < 4
+    is_white = np.median(finest / (floor + 1e-9)) > _WHITE
+    is_gaussian = abs(np.median(sample.cumulants[:, 1])) < _GAUSSIAN
     least = np.quantile(ratios[:, 1] * floor / sample.power[:, 1], 0.15)
-    if is_white and least > _TOO_NOISY + 1 / len(floor) ** 0.5:
+    is_noisier = least > _TOO_NOISY + 1 / len(floor) ** 0.5
+    if is_white and is_gaussian and is_noisier and (sample.paired or doubted):
         return True
+    # A camera's variance meets that of counts at one level only.
+    agreeing = variance[np.abs(ratios[:, 0] - 1) < 0.3]
+    if len(agreeing) and np.quantile(agreeing, 0.9) > 2 * np.quantile(agreeing, 0.1):
+        return False
     shown, error = _skewness_gain(sample, ratios[:, 0], variance / gain**2)
     return shown / gain > max(2, 1 + _PLAIN * error / gain)
 

@@ -113,7 +113,7 @@ def _asked(sample: BlockStatistics, camera: Camera, given: Iterable[bool]) -> As
     """The network's answer on this hypothesis, in plain numbers and in the sample's units."""
     summary = (len(sample.level), sample.step, sample.whole, sample.paired)
     scaled = np.divide([camera.gain, camera.offset - sample.dark, camera.read_noise], sample.unit)
-    gain, offset, read_noise = np.clip(scaled, [1e-9, -1e9, 0], 1e9)
+    gain, offset, read_noise = np.clip(scaled, [1e-9, -1e9, 0], [1e3, 1e9, 1e9])
 
     def row(values: object) -> torch.Tensor:
         return torch.from_numpy(np.array(values, np.float32))[None]
@@ -226,7 +226,7 @@ def _decided(sample: BlockStatistics, given: Camera, free: set[str], insist: boo
     # calls for more evidence against them.
     needed = 0 if insist else REJECTED * (sample.whole + np.clip(fit.variance_error - _VAGUE, 0, 1))
     rejected = min(float(answer.exact), odds) < needed or odds < FAILED
-    contradicted = evidence.contradicts(sample, given.variance(fit.levels), given.gain)
+    contradicted = evidence.contradicts(sample, given.variance(fit.levels), given.gain, odds < 0)
     is_sparse = given == Camera() and sample.whole and sample.zeros > 0.5
     if is_sparse and fit.camera.gain < 1.2 and not contradicted:
         rejected, odds = False, max(odds, 0.0)  # among zeros, a step of 1 is a photon

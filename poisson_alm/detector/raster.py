@@ -12,7 +12,7 @@ from ..multiscale import Observation
 
 _MOSAIC_WINDOW = 256
 _MOSAIC_SHARE = 0.05  # of the light; colours that differ by less lose little by being mixed
-_WIDEST_SHIFT, _PLAIN = 8, 8.0  # pixels; standard errors
+_WIDEST_SHIFT, _PLAIN = 8, 5.0  # pixels; standard errors
 
 
 class Raster(NamedTuple):
@@ -66,7 +66,9 @@ def line_shift(planes: Sequence[np.ndarray]) -> int:
         [np.abs(np.roll(summed[1:-1:2], -n, 1) - between)[inner].mean(1) for n in shifts]
     )
     best = misfits.mean(axis=1).argmin()
-    gains = misfits[_WIDEST_SHIFT] - misfits[best]
+    # A thin diagonal line matches as well at the opposite shift.
+    rival = min(misfits[_WIDEST_SHIFT], misfits[-1 - best], key=np.mean)
+    gains = rival - misfits[best]
     # In a pattern that repeats, the even lines would match each other as well at that shift.
     repeats = np.abs(np.roll(between, shifts[best], 1) - between)[inner].mean() < gains.mean()
     is_plain = gains.mean() * math.sqrt(len(gains)) > _PLAIN * gains.std() > 0

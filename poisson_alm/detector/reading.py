@@ -86,6 +86,14 @@ class Reading:
         seen = replace(seen, exposure=present) if seen.exposure is None else seen
         return seen.mapped(lambda _, plane: plane * present)
 
+    def unsaturated(self, seen: Observation) -> Observation:
+        """A clipped core is not the PSF's shape, so whatever fits one takes it for missing."""
+        if (clipped := self.saturated) is None:
+            return seen
+        if seen.exposure is None:
+            seen = replace(seen, exposure=torch.ones_like(seen.counts))
+        return seen.mapped(lambda _, plane: plane.masked_fill(clipped, 0.0))
+
     @property
     def is_inferred(self) -> bool:
         """Whether the observation rests on an estimate, or on anything else that was found."""

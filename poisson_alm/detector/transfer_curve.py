@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .blocks import SIDE, BlockStatistics
-from .noise_model import Camera, NoiseCheck, NoiseModel
+from .noise_model import Camera, Fit, NoiseCheck, NoiseModel
 
 _SCATTER = math.sqrt(2) / (SIDE - 3)  # of a block's power, over its mean
 _LEAST_ERROR = 0.01  # no sensor is more linear than this
@@ -19,11 +19,22 @@ def refined(model: NoiseModel, sample: BlockStatistics) -> NoiseModel:
     The model stands if those scatter by more than noise explains, as when the scene moves, or if
     neighbouring pixels share their noise.
     """
-    fit, (gain, offset, read_noise) = model.fit, model.camera
+    fit = model.fit
     if not (fit and sample.paired and "gain" in model.estimated) or fit.pixel_share < _INDEPENDENT:
         return model
+    # A given read noise may hold a fixed pattern, which the frames' differences lack.
+    free = _refined(model, fit, sample, False)
+    if {"offset", "read_noise"}.intersection(model.estimated) or (
+        free.fit or fit
+    ).gain_error < 0.05:
+        return free
+    return _refined(model, fit, sample, True)
+
+
+def _refined(model: NoiseModel, fit: Fit, sample: BlockStatistics, is_pinned: bool) -> NoiseModel:
+    """A curve that `is_pinned` goes through the model's offset and read noise."""
+    gain, offset, read_noise = model.camera
     level, power = sample.stored_level, sample.unit**2 * sample.power[:, 1].astype(np.float64)
-    is_pinned = not {"offset", "read_noise"}.intersection(model.estimated)
     terms = np.column_stack([level - offset, np.ones_like(level)])[:, : 2 - is_pinned]
     expected, kept = np.maximum(power, power.mean() / 100), np.ones(len(level), bool)
     for _ in range(6):  # iteratively reweighted least squares, without the outliers
@@ -43,7 +54,7 @@ def refined(model: NoiseModel, sample: BlockStatistics) -> NoiseModel:
     gain, rest = float(line[0]), 0.0 if is_pinned else float(line[1])
     if "offset" in model.estimated:
         offset -= rest / gain
-    else:
+    elif "read_noise" in model.estimated:
         read_noise = math.sqrt(max(read_noise**2 + rest, 0))
     camera = Camera(gain, offset, read_noise)
     variance_error = math.hypot(scatter / math.sqrt(kept.sum()), _LEAST_ERROR)

@@ -149,6 +149,10 @@ class Header:
         return "".join(a if a in AXIS_NAMES else "R" if a in "MAPVL" else "Q" for a in letters)
 
     @property
+    def has_named_depth(self) -> bool:
+        return "Z" in self.plane_axes and not self.metadata.get("guessed_z")
+
+    @property
     def channel_axes(self) -> list[int]:
         return [axis for axis, letter in enumerate(self.plane_axes) if letter in "CS"]
 

@@ -1,4 +1,6 @@
-"""One plane's proven features."""
+"""One plane's squares as rows."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -7,28 +9,42 @@ from ..multiscale import Observation
 from .contrast import Contrast, excess
 from .grouping import one_for_each_thing
 from .rows import Row
-from .search import Search
+from .search import Search, Squares
 from .squares import Tables, ladder
 from .sums import planes_of
 
-_WIDEST_SPOT = 23  # pixels on a side
+_WIDEST_COMPACT = 23  # pixels on a side
 
 
-def plane_features(
-    observation: Observation,
-    config: Config,
-    plane: tuple[int, ...] = (),
-    planes: int = 1,
-    max_size: float | None = None,
-) -> list[Row]:
-    """The features of the plane at index `plane`, which shares alpha with `planes` in all."""
+def search_of(observation: Observation, config: Config, alpha: float) -> Search:
+    """`alpha` is this plane's."""
     height, width = observation.counts.shape
-    scales = ladder((height, width), config.constraints.scales, config.constraints.alpha / planes)
-    search = Search(Tables(observation), scales)
+    return Search(Tables(observation), ladder((height, width), config.constraints.scales, alpha))
+
+
+def proven_rows(search: Search, observation: Observation) -> tuple[list[Row], list[Row]]:
+    """The squares that are proven and fall off on all sides, and the other proven ones."""
     squares, significance = search.proven()
     if not len(significance):
-        return []
-    squares, significance, spots = one_for_each_thing(search, squares, significance)
+        return [], []
+    squares, significance, count = one_for_each_thing(search, squares, significance)
+    rows = _rows(search, observation, squares, significance)
+    compact = [row for row in rows[:count] if row.size <= _WIDEST_COMPACT]
+    return compact, [row for row in rows[:count] if row.size > _WIDEST_COMPACT] + rows[count:]
+
+
+def rows_at(search: Search, observation: Observation, places: np.ndarray, side: float) -> list[Row]:
+    """The squares of about this side at (y, x). Their intervals hold, whether or not they pass."""
+    scale = np.full(len(places), abs(np.log(search.ladder.sides / side)).argmin())
+    top, left = (search.ladder.nearest(scale, places[:, axis] + 0.5, axis) for axis in (0, 1))
+    with np.errstate(all="ignore"):
+        return _rows(search, observation, Squares(scale, 0 * scale, top, left), np.zeros(len(top)))
+
+
+def _rows(
+    search: Search, observation: Observation, squares: Squares, significance: np.ndarray
+) -> list[Row]:
+    """They have no plane and no label yet."""
     centre, around = search.sums(squares)
     contrast = Contrast(centre, around, observation.skew)
     significance = np.maximum(significance, contrast.significance())
@@ -42,12 +58,8 @@ def plane_features(
     fluxes *= observation.excess_noise**2
     columns = [y, x, side.astype(np.float64), *fluxes, significance, pixels]
     columns += [squares.top, squares.left, search.ring_width(squares)]
-    compact = (np.arange(len(side)) < spots) & (side <= _WIDEST_SPOT)
-    columns.append(np.where(compact, "spot", "extended"))
-    order = np.argsort(-significance, kind="stable")
-    order = order if max_size is None else order[side[order] <= max_size]
-    rows = zip(*(column[order].tolist() for column in columns), strict=True)
-    return [Row(plane, number, *row) for number, row in enumerate(rows, start=1)]
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    return [replace(Row((), 0, *row), kind="extended") for row in rows]
 
 
 def _centroids(

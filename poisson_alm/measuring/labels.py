@@ -1,5 +1,7 @@
 """The flux in each label of a label image."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.special import ndtri
@@ -42,6 +44,13 @@ class LabelPlane:
         image.flat[self.places] = self.owner + 1
         return image
 
+    def at(self, y: float, x: float) -> int:
+        """The label of the nearest pixel, or 0."""
+        place = np.ravel_multi_index((round(y), round(x)), self.shape, mode="clip")
+        found = np.searchsorted(self.places, place)
+        inside = found < len(self.places) and self.places[found] == place
+        return int(self.labels[self.owner[found]]) if inside else 0
+
     def _summed(self, values: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(self.owner, values, len(self)).astype(np.float64)
 
@@ -71,13 +80,22 @@ class LabelPlane:
         else:
             ends = list(exact_interval(sums.counts, sums.variance, alpha))
         significance = np.copysign(np.sqrt(2 * sums.against_background(skew)), net)
-        figures = np.array([net, *(end - sums.background for end in ends), significance])
-        figures[:3] *= observation.excess_noise**2
+        error = np.sqrt(np.maximum(sums.counts, 0) + sums.variance)
+        figures = np.array([net, *(end - sums.background for end in ends), error, significance])
+        figures[:4] *= observation.excess_noise**2
         if clipped is not None:
             figures[2, self._summed(clipped.cpu().numpy().take(self.places)) > 0] = np.inf
         if inside[1] is not None:
-            figures[:3] *= pixels / np.where(pixels > 0, sums.exposure, 1)
+            figures[:4] *= pixels / np.where(pixels > 0, sums.exposure, 1)
             figures[:, pixels == 0] = np.nan
-        columns = [self.y, self.x, np.sqrt(self.area), *figures, pixels.astype(np.int64)]
+        columns = [
+            self.y,
+            self.x,
+            np.sqrt(self.area),
+            *figures[[0, 1, 2, 4]],
+            pixels.astype(np.int64),
+        ]
         rows = zip(self.labels.tolist(), *(column.tolist() for column in columns), strict=True)
-        return [Row(plane, int(label), *row) for label, *row in rows]
+        found = [Row(plane, int(label), *row) for label, *row in rows]
+        errors = figures[3].tolist()
+        return [replace(row, total_error=error) for row, error in zip(found, errors, strict=True)]

@@ -27,9 +27,19 @@ class Row:
         top: the first row of the feature's square; None for a label.
         left: its first column.
         margin: how many pixels wide the square's surroundings are; None for a label.
-        kind: "spot" for a compact feature that falls off on all sides, and "extended" for any
-            other; None for a label. That is a description, and no part of the promise.
-        object: in a z-stack, a number that the rows of one spot in neighbouring planes share.
+        kind: "spot" for a feature that the shape of a point source explains, and "extended" for
+            any other; None for a label. That is a description, and no part of the promise.
+        object: in a z-stack, the spot's number.
+        z: in a z-stack, a spot's fitted depth in planes. Its `y` and `x` are fitted too.
+        total: a spot's fitted photons, wings included. In a z-stack, a label's first row has the
+            flux of all its planes.
+        total_error: the standard error of `total`.
+        z_error: that of `z`.
+        y_error: that of a spot's `y`.
+        x_error: that of its `x`.
+        ground: the fitted photons a pixel under a spot, above `detector.background`.
+        ground_error: their standard error.
+        within: the label in which the feature's centre lies, or 0, if `within` was given.
 
     Examples:
         >>> import numpy as np, poisson_alm as pa
@@ -53,9 +63,18 @@ class Row:
     margin: int | None = None
     kind: str | None = None
     object: int | None = None
+    z: float | None = None
+    total: float | None = None
+    total_error: float | None = None
+    z_error: float | None = None
+    y_error: float | None = None
+    x_error: float | None = None
+    ground: float | None = None
+    ground_error: float | None = None
+    within: int | None = None
 
     def __setstate__(self, values: list[Any]) -> None:
-        """A pickle from release 0.2 lacks the last fields."""
+        """A pickle from an earlier release lacks the last fields."""
         for column, value in zip_longest(fields(self), values):
             object.__setattr__(self, column.name, value)
 
@@ -78,6 +97,7 @@ class Measurement:
         noise_check: as a `Result`'s.
         confident: whether that chance holds. It does not if the noise model is estimated or in
             doubt; the rows are then approximate.
+        spots_within: the number of spots in each label, if `within` was given.
 
     Examples:
         >>> import numpy as np, poisson_alm as pa
@@ -92,3 +112,4 @@ class Measurement:
     notes: tuple[str, ...] = ()
     noise_check: NoiseCheck = NoiseCheck.UNKNOWN
     confident: bool = True
+    spots_within: dict[int, int] | None = None

@@ -40,11 +40,16 @@ LABELS = {
 
 
 class LayerChoice(QComboBox):
-    """The viewer's images. It offers labels too, since napari takes 32-bit counts for those."""
+    """The viewer's images. It offers labels too, since napari takes 32-bit counts for those.
 
-    def __init__(self, viewer: Any, offered: Callable[[Any], bool] = lambda layer: True):
+    With a text for `none`, that comes first and is chosen at the start.
+    """
+
+    def __init__(
+        self, viewer: Any, offered: Callable[[Any], bool] = lambda layer: True, none: str = ""
+    ):
         super().__init__()
-        self.viewer, self.offered, self.layers = viewer, offered, list[Any]()
+        self.viewer, self.offered, self.none, self.layers = viewer, offered, none, list[Any]()
         self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
             event.connect(self.refresh)
@@ -57,16 +62,17 @@ class LayerChoice(QComboBox):
     def refresh(self, _: object = None) -> None:
         before = self.layer
         self.blockSignals(True)
-        self.layers = [
+        self.layers = [None] if self.none else []
+        self.layers += [
             x for x in self.viewer.layers if isinstance(x, Image | Labels) and self.offered(x)
         ]
         self.clear()
-        self.addItems([layer.name for layer in self.layers])
+        self.addItems([layer.name if layer else self.none for layer in self.layers])
         self.setCurrentIndex(
             self.layers.index(before) if before in self.layers else len(self.layers) - 1
         )
         self.blockSignals(False)
-        for layer in self.layers:
+        for layer in filter(None, self.layers):
             layer.events.name.connect(self.refresh)
         if self.layer is not before:
             self.currentIndexChanged.emit(self.currentIndex())

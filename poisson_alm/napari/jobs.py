@@ -20,7 +20,7 @@ from ..pipeline.calibrating import Calibration, calibration_of
 from ..pipeline.deconvolving import Deconvolve
 from ..pipeline.denoising import Denoise
 from ..pipeline.executor import Chunk, Operation, PlaneResult, Report, execute
-from ..pipeline.measuring import Measure, numbered_rows
+from ..pipeline.measuring import Measure, numbered_rows, spots_within
 from ..pipeline.sinks import Arrays
 from ..pipeline.spans import Span
 from ..pipeline.stack import Stack
@@ -146,14 +146,19 @@ class LayerJob:
             signed = np.take_along_axis(signed, np.abs(signed).argmax(-1)[..., None], -1)[..., 0]
         return Display.of(report, "Red is too bright, and blue too dim.", images={"audit": signed})
 
-    def measure(self, max_size: float | None, progress: Progress) -> Display:
+    def measure(self, max_size: float | None, labels: Any, progress: Progress) -> Display:
+        """The spots are counted in each of the `labels`, if there are any."""
         if self.image.metadata.get("result"):
             raise InputError("this layer is a denoised result, and only the counts can be measured")
         stack, sink = self._stack, dict[Any, Any]()
+        if labels is not None:
+            stack = stack.with_labels(stack.layout.planar_map(np.asarray(labels)))
         with tracking(progress, len(stack)):
             report = execute(stack, Measure(self.config, len(stack), max_size=max_size), sink)
         rows = [row for _, found in numbered_rows(stack, report, sink) for row in found]
-        return Display.of(report, rows=rows)
+        counts = sorted(spots_within(report, report.figures).items())
+        each = ", ".join(f"{spots:,} in label {label}" for label, spots in counts)
+        return Display.of(report, *[f"Spots: {each}."] * bool(each), rows=rows)
 
 
 def _around(index: Index, axis: int | None, leading: tuple[int, ...]) -> Span:

@@ -93,11 +93,14 @@ class Panel(QScrollArea):
             showing.FeatureTable(viewer),
         )
         self.max_size.setSpecialValueText("any")
+        self.within = LayerChoice(
+            viewer, lambda x: isinstance(x, napari.layers.Labels), "no labels"
+        )
         pages = (
             _form(self.error),
             self.psf,
             _form(("candidate", self.candidate), self.through_psf),
-            _form(("largest size in pixels", self.max_size)),
+            _form(("largest size in pixels", self.max_size), ("count spots in", self.within)),
         )
         for page, name in zip(pages, _TASKS, strict=True):
             self.tasks.addTab(page, name)
@@ -161,8 +164,9 @@ class Panel(QScrollArea):
 
     def run(self) -> None:
         if self.task == "Measure":
-            size = self.max_size.value() or None
-            self._run(lambda job, progress: job.measure(size, progress), "features")
+            size, cells = self.max_size.value() or None, self.within.layer
+            labels = cells and (cells.data[0] if cells.multiscale else cells.data)
+            self._run(lambda job, progress: job.measure(size, labels, progress), "features")
         elif self.task != "Audit":
             error = self.error.isChecked()
             self._run(lambda job, progress: job.run(error, progress), f"{self.task.lower()}d")

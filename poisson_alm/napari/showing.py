@@ -21,7 +21,21 @@ _SIGNED = Colormap(
     name="too dim, too bright",
     controls=[0, 0.45, 0.5, 0.55, 1],
 )
-_COLUMNS = ("plane", "kind", "y", "x", "size", "flux", "low", "high", "significance", "object")
+_COLUMNS = (
+    "plane",
+    "kind",
+    "z",
+    "y",
+    "x",
+    "total",
+    "total_error",
+    "within",
+    "size",
+    "flux",
+    "low",
+    "high",
+    "significance",
+)
 _MOST_ROWS = 1000
 
 
@@ -51,7 +65,7 @@ def add_images(viewer: Any, layer: Any, display: Any, word: str, same_units: boo
 
 
 def add_points(viewer: Any, layer: Any, rows: Sequence[Any]) -> None:
-    """Squares of the size that was measured. The layer's features are the table."""
+    """Spots are discs, and other features their squares. The layer's features are the table."""
     if not rows:
         return
     records = [asdict(row) | {"plane": _text(row.plane)} for row in rows]
@@ -60,7 +74,7 @@ def add_points(viewer: Any, layer: Any, rows: Sequence[Any]) -> None:
         name=f"{layer.name} features",
         features={name: [record[name] for record in records] for name in records[0]},
         size=np.array([row.size for row in rows]),
-        symbol="square",
+        symbol=["disc" if row.kind == "spot" else "square" for row in rows],
         face_color="transparent",
         border_color=["#33dd66" if row.kind == "spot" else "#ffb30080" for row in rows],
         border_width=0.4,
@@ -73,7 +87,8 @@ def add_points(viewer: Any, layer: Any, rows: Sequence[Any]) -> None:
 
 def _centre(layer: Any, row: Any) -> tuple[float, ...]:
     middle = (row.size - 1) / 2
-    return (*row.plane[: layer.ndim - 2], row.top + middle, row.left + middle)
+    place = (row.top + middle, row.left + middle) if row.kind == "extended" else (row.y, row.x)
+    return (*row.plane[: layer.ndim - 2], *place)
 
 
 def _text(value: Any) -> str:

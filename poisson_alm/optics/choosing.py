@@ -66,8 +66,8 @@ def choose(arrays: Sequence[Any], config: Config, target: Target) -> Psfs:
     if not found and settings.fwhm:
         found = [(models.gaussian(_widths(settings.fwhm, sizes, target)), "a Gaussian", [])]
     elif not found and settings.has_optics:
-        deep = target.depth is not None and "Z" in sizes
-        for axis in "ZYX"[not _has_named_depth(target) :]:
+        header, deep = target.header, target.depth is not None and "Z" in sizes
+        for axis in "ZYX"[not (target.depth is not None and header and header.has_named_depth) :]:
             if axis not in sizes or sizes[axis].unit != "µm":
                 raise InputError(
                     f"the pixel size along {axis} is not known: set psf.pixel_size, in µm"
@@ -103,12 +103,6 @@ def choose(arrays: Sequence[Any], config: Config, target: Target) -> Psfs:
     return Psfs(
         np.reshape(padded, (*leading, *size)), target.depth if deep else None, descriptions, changes
     )
-
-
-def _has_named_depth(target: Target) -> bool:
-    header, depth = target.header, target.depth
-    named = header and depth is not None and header.plane_axes[depth] == "Z"
-    return bool(named and header and not header.metadata.get("guessed_z"))
 
 
 def _pixel_sizes(settings: PsfConfig, header: Header | None) -> dict[str, Step]:

@@ -114,7 +114,7 @@ class Deconvolve(ImageOperation):
             scene, history = state.x, state.history
             status = Status.ITERATION_LIMIT if state.status is Status.ITERATION_LIMIT else status
         else:
-            seen = [_unsaturated(reading) for reading in readings]
+            seen = [reading.unsaturated(reading.observation) for reading in readings]
             scene = sharp_scene(seen, psf, config.objective, network_device(config, self.device))
             scene *= _flux_factor(seen, blurred(scene, psf))
         next(parts)
@@ -156,7 +156,7 @@ def blurred_candidate(
     room = padding_of(psf)
     scene = F.pad(torch.stack([*images])[None], room, "replicate")[0]
     free = F.pad(torch.stack([reading.missing for reading in readings]), room, value=True)
-    seen = [_unsaturated(reading) for reading in readings]
+    seen = [reading.unsaturated(reading.observation) for reading in readings]
     scene, free = (
         _within(part, psf, wanted)
         for part in (with_free_pixels_fitted(seen, psf, scene, free), free)
@@ -177,16 +177,6 @@ def _within(scene: Tensor, psf: Tensor, planes: range) -> Tensor:
 
 def _field(scene: Tensor, psf: Tensor) -> Tensor:
     return scene[*(slice(n // 2, m - n // 2) for n, m in zip(psf.shape, scene.shape, strict=True))]
-
-
-def _unsaturated(reading: Reading) -> Observation:
-    """A clipped core is not the PSF's shape, so the estimate takes those pixels for missing."""
-    seen, clipped = reading.observation, reading.saturated
-    if clipped is None:
-        return seen
-    if seen.exposure is None:
-        seen = replace(seen, exposure=torch.ones_like(seen.counts))
-    return seen.mapped(lambda _, plane: plane.masked_fill(clipped, 0.0))
 
 
 def _flux_factor(observations: Sequence[Observation], field: Tensor) -> float:

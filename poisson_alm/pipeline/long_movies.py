@@ -29,9 +29,7 @@ def windows_of(stack: Stack) -> Windows:
     if layout.axis is None or min(layout.planes_shape[-2:]) < _NARROWEST:
         return []
     header, length = layout.header, layout.leading[layout.axis]
-    is_depth = (
-        header and header.plane_axes[layout.axis] == "Z" and not header.metadata.get("guessed_z")
-    )
+    is_depth = header and header.has_named_depth and header.plane_axes[layout.axis] == "Z"
     long = length >= (_FEWEST_DEPTHS if is_depth else _FEWEST_FRAMES)
     return fading_spans(length, _LONGEST, _OVERLAP) if long else []
 

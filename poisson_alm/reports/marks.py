@@ -30,18 +30,28 @@ def ring(axes: Axes, rows: Sequence[Row]) -> None:
 
 
 def square(axes: Axes, rows: Sequence[Row]) -> None:
-    """Draw the square in which each feature was measured."""
+    """Draw each spot as a point, and the square in which any other feature was measured."""
+    points(axes, np.reshape([(r.x, r.y) for r in rows if r.kind == "spot"], (-1, 2)))
     corners = [((row.left or 0) - 0.5, (row.top or 0) - 0.5) for row in rows]
-    _mark(axes, rows, [Rectangle(at, r.size, r.size) for at, r in zip(corners, rows, strict=True)])
+    pairs = zip(corners, rows, strict=True)
+    _mark(axes, rows, [Rectangle(at, *[r.size * (r.kind != "spot")] * 2) for at, r in pairs])
+
+
+def points(axes: Axes, places: np.ndarray) -> None:
+    """Small rings at (x, y), which shrink as they grow in number."""
+    size = np.clip(70 / np.sqrt(len(places) + 1), 2, 8)
+    style = {"markersize": size, "markeredgewidth": size / 9, "markerfacecolor": "none"}
+    axes.plot(*places.T, "o", color=COLOUR, scalex=False, scaley=False, **style)
 
 
 def _mark(axes: Axes, rows: Sequence[Row], shapes: Sequence[Circle | Rectangle]) -> None:
-    """Extended regions are dashed. The most significant spots get their numbers."""
+    """Extended regions are dashed. If the spots are few, they get their numbers."""
     for kind, style in _STYLES.items():
         own = [shape for row, shape in zip(rows, shapes, strict=True) if row.kind == kind]
         axes.add_collection(PatchCollection(own, facecolor="none", **style), autolim=False)
     upright = "top" if axes.yaxis_inverted() else "bottom"
-    for row in [row for row in rows if row.kind == "spot"][:_MOST_NUMBERS]:
+    spots = [row for row in rows if row.kind == "spot"]
+    for row in spots if len(spots) <= _MOST_NUMBERS else ():
         _number(axes, row, row.radius, va=upright)
 
 

@@ -25,6 +25,7 @@ class MeasurementFigure:
     def __init__(self) -> None:
         self.strongest, self.planes = (False, -np.inf), 0
         self.traces: dict[int, list[tuple[float, ...]]] = defaultdict(list)
+        self.lanes: dict[tuple[int, ...], dict[Index, np.ndarray]] = defaultdict(dict)
 
     def see(
         self,
@@ -32,36 +33,56 @@ class MeasurementFigure:
         index: Index,
         labels: LabelPlane | None,
         rows: Sequence[Row],
+        depth: int | None,
     ) -> None:
-        spots = [row for row in rows if row.kind == "spot"]
+        """The planes that differ only along the axis `depth` are a z-stack."""
+        spots, lane = [row for row in rows if row.kind == "spot"], {}
+        if depth is not None:
+            lane = self.lanes[image, *index[:depth], *index[depth + 1 :]]
+            lane[index] = np.reshape([(row.x, row.y) for row in spots], (-1, 2))
         best = max((row.significance for row in spots or rows if row.pixels), default=-np.inf)
         strongest = (bool(spots), best)
         if not self.planes or strongest > self.strongest:
             self.strongest, self.image, self.index = strongest, image, index
-            self.shown = labels, rows
+            self.shown, self.lane = (labels, rows), lane
         for row in rows if labels else ():
             if row.label in self.traces or len(self.traces) < _MOST_TRACES:
                 self.traces[row.label].append((self.planes, row.flux, row.low, row.high))
         self.planes += 1
 
     def draw(
-        self, path: Path, values: np.ndarray, denoised: np.ndarray, offset: float, header: Header
+        self,
+        path: Path,
+        values: np.ndarray,
+        denoised: np.ndarray,
+        projection: np.ndarray | None,
+        offset: float,
+        header: Header,
     ) -> None:
-        """`values` and `denoised` are those of the plane at `index` of `image`."""
+        """`values` and `denoised` are those of the plane at `index` of `image`.
+
+        `projection` is the maximum over the planes of its `lane`.
+        """
         from . import figures  # Matplotlib is slow to import
-        from .marks import outline, square
+        from .marks import outline, points, square
 
         (labels, rows), traced = self.shown, self.planes > 1 and bool(self.traces)
         spots = sum(row.kind == "spot" for row in rows)
         found = f"spots (green): {spots:,}; extended (dashed): {len(rows) - spots:,}"
         found = found if labels is None else f"labels: {len(rows):,}"
-        figure, [row] = figures.row_of(2 + traced, denoised.shape, header.plane_name(self.index))
+        panels = 2 + traced + (projection is not None)
+        figure, [row] = figures.row_of(panels, denoised.shape, header.plane_name(self.index))
         figures.show(row[0], values, "counts", grey_scale(values), header)
         figures.show(row[1], denoised, f"denoised\n{found}", grey_scale(denoised, offset), header)
         if labels is None:
             square(row[1], rows)
         else:
             outline(row[1], labels.image(), rows)
+        if projection is not None:
+            places = np.vstack([*self.lane.values()])
+            title = f"maximum of {len(self.lane)} planes\nall their spots: {len(places):,}"
+            figures.show(row[2], projection, title, grey_scale(projection), header)
+            points(row[2], places)
         if traced:
             self._draw_traces(row[2])
         figures.save(figure, path, dpi=150)

@@ -68,17 +68,21 @@ def records(rows: Sequence[Row], header: Header, sky: Sky | None) -> list[Record
     if not rows:
         return []
     shared, steps = _of_plane(rows[0].plane, header), header.pixel_sizes
-    lengths = {a.lower(): steps[a].size for a in "YX" if a in steps and steps[a].unit == "µm"}
-    if len(lengths) == 2:
+    lengths = {a.lower(): steps[a].size for a in "ZYX" if a in steps and steps[a].unit == "µm"}
+    lengths |= {f"{axis}_error": step for axis, step in lengths.items()}
+    if "y" in lengths and "x" in lengths:
         lengths["size"] = (lengths["y"] * lengths["x"]) ** 0.5
     found = []
     for row in rows:
         own = {name: value for name in _OWN if (value := getattr(row, name)) is not None}
-        found.append(own | shared | {f"{n}_um": own[n] * step for n, step in lengths.items()})
+        scaled = {f"{name}_um": own[name] * step for name, step in lengths.items() if name in own}
+        found.append(own | shared | scaled)
     if sky:
         for record, place in zip(found, sky.degrees(rows).tolist(), strict=True):
             record.update(zip(sky.names, place, strict=True))
-            record["size_arcsec"] = record["size"] * sky.arcseconds
+            for name in ("size", "y_error", "x_error"):
+                if name in record:
+                    record[f"{name}_arcsec"] = record[name] * sky.arcseconds
     return found
 
 

@@ -2,7 +2,7 @@
 
 import csv
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +17,22 @@ _ALWAYS = ("plane", "label", "y", "x", "size", "flux", "low", "high", "significa
 
 
 def write_table(path: Path, parts: Sequence[Path]) -> None:
-    """Each part holds one file's rows, as a line of JSON each.
-
-    The seal is the first cell of a last column. Without rows, it is that column's name.
-    """
+    """Each part holds one file's rows, as a line of JSON each."""
 
     def records() -> Iterator[Record]:
         for part in parts:
             with part.open() as lines:
                 yield from map(json.loads, lines)
 
+    write_records(path, records, _ALWAYS)
+
+
+def write_records(
+    path: Path, records: Callable[[], Iterable[Record]], always: Sequence[str]
+) -> None:
+    """The seal is the first cell of a last column. Without rows, it is that column's name."""
     used = dict.fromkeys(name for record in records() for name in record)
-    columns = dict.fromkeys([*(name for name in _FIRST if name in used), *_ALWAYS, *used])
+    columns = dict.fromkeys([*(name for name in _FIRST if name in used), *always, *used])
     with (
         atomic_path(path, sealed=True) as partial,
         partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,

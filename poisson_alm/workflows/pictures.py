@@ -64,7 +64,7 @@ def _finished(job: Job, count: int, channels: int) -> Iterator[tuple[FileImage, 
             errors = files.enter_context(opened(job, job.outputs["error"]))[0].stack.paired
             views = [replace(view, error=_plain(errors(view.index))) for view in views]
         if isinstance(command, ImageCommand) and command.rings:
-            stack, rows = image.stack, dict[Any, Any]()
+            stack, rows = replace(image.stack, paired=lambda index: None), dict[Any, Any]()
             measure = Measure(stack.config, sum(len(one.stack) for one in images))
             execute(stack, measure, rows, spans=measure.spans(stack, planes))
             views = [replace(view, features=rows["rows", view.index]) for view in views]

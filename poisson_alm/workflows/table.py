@@ -102,6 +102,7 @@ class AuditCommand(Command):
 class MeasureCommand(Command):
     simultaneous: bool = False
     max_size: float | None = None
+    counts_within: bool = False
     name = "measure"
     module = f"{__package__}.measure"
     pairing = _LABELS
@@ -113,11 +114,17 @@ class MeasureCommand(Command):
 
     def outputs(self, job: Job) -> dict[str, Path]:
         """The features of a FITS file go to DS9 too."""
-        table = job.request.output
-        if not table or job.paired or format_of(split_name(job.source)[0]) != "fits":
-            return {}
-        name = f"{table.stem}_regions/{job.name}.reg" if job.name else f"{table.stem}.reg"
-        return {"regions": table.parent / name}
+        table, found = job.request.output, {}
+        assert table
+        if self.counts_within:
+            found["within"] = f"_within/{job.name}.csv" if job.name else "_within.csv"
+        if not self.is_labelled(job) and format_of(split_name(job.source)[0]) == "fits":
+            found["regions"] = f"_regions/{job.name}.reg" if job.name else ".reg"
+        return {kind: table.parent / f"{table.stem}{ending}" for kind, ending in found.items()}
+
+    def is_labelled(self, job: Job) -> bool:
+        return bool(job.paired) and not self.counts_within
 
     def hashed_text(self, request: Request) -> str:
-        return _options(request, simultaneous=self.simultaneous) + f"{self.max_size or ''}"
+        own = f"{self.max_size or ''}{'within' * self.counts_within}"
+        return _options(request, simultaneous=self.simultaneous) + own

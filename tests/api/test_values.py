@@ -125,7 +125,7 @@ def test_missing_pixels_are_not_zeros(preset):
         (np.float64(5), r"\(\.\.\., H, W\)"),
         ("counts.tif", "read_image"),
         (np.full((3, 3), 1e30), "no photon count"),
-        (COUNTS - 15, "negative.*detector.offset and detector.read_noise"),
+        (COUNTS[:9, :9] - 25, "negative.*detector.offset and detector.read_noise"),
     ],
 )
 def test_unusable_values_name_their_cause(counts, cause):

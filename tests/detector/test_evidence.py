@@ -19,15 +19,17 @@ def camera(light, gain=4, offset=100, read_noise=3, seed=0):
 def test_anticorrelated_noise_is_a_cameras():
     values = camera(6 + 10 * CELLS, 35, 650, 100)
     result = pa.denoise((values + 0.3 * (values - np.roll(values, 1, 1))).round())
-    assert result.gain == pytest.approx(35 * (1.3**2 + 0.3**2), rel=0.3)
+    assert result.gain == pytest.approx(35, rel=0.3)  # a region's sum is as noisy as before
 
 
 def test_a_flat_frame_that_is_far_too_noisy_for_counts_is_a_cameras():
-    assert pa.denoise(camera(np.full((128, 128), 70), 100, 400)).image.std() < 100
+    with pytest.warns(pa.PoissonWarning, match="too narrow"):
+        assert pa.denoise(camera(np.full((128, 128), 70), 100, 400)).image.std() < 100
 
 
 def test_the_third_cumulant_shows_a_camera_whose_variance_is_its_mean():
-    assert pa.denoise(camera(7 + 2 * samples.cells(256))).gain > 1.5
+    with pytest.warns(pa.PoissonWarning, match="too narrow"):
+        assert pa.denoise(camera(7 + 2 * samples.cells(256))).gain > 1.5
 
 
 def test_where_the_data_cannot_tell_the_verdict_says_so(tmp_path):

@@ -64,8 +64,9 @@ def test_a_colour_mosaic_is_named_and_stripes_are_not(cell):
     with pytest.warns(pa.PoissonWarning, match="colour mosaic") as heard:
         result = pa.denoise(reference.draw(truth * np.tile(cell, (32, 32))), PIXELS)
     assert len(heard) == 1 and result.gain == 1
-    image = pa.denoise(reference.draw(truth / 5 * np.tile(cell, (32, 32)))).image
-    levels = image.reshape(32, 2, 32, 2).mean(axis=(0, 2)) / (truth.mean() / 5)
+    dim = 6 * samples.cells(128)
+    image = pa.denoise(reference.draw(dim * np.tile(cell, (64, 64)))).image
+    levels = image.reshape(64, 2, 64, 2).mean(axis=(0, 2)) / dim.mean()
     np.testing.assert_allclose(levels, cell, rtol=0.12)
     assert not pa.denoise(reference.draw(truth * np.tile([1, 0.6], 32)), PIXELS).notes
 

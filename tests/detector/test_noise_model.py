@@ -72,7 +72,8 @@ def test_a_gain_of_one_turns_the_estimate_off_and_is_checked():
 @pytest.mark.parametrize("peak", [0.05, 2, 255, 5000])
 def test_counts_stay_counts(peak):
     plain = [CELLS, np.ones_like(RAMP), star_field(150, 0.5), star_field(2000, 1.5)]
-    grainy = [base * grain(width) for base in (1, RAMP, 1 + RAMP) for width in (0, 0.5, 0.8, 1.5)]
+    grainy = [base * grain(width) for base in (1, RAMP, 1 + RAMP) for width in (0.5, 0.8, 1.5)]
+    grainy += [RAMP * grain(0)]  # on an even ground, white grain is what a camera's noise is
     for number, truth in enumerate([*plain, *grainy, star_field(5000, 0.5)]):
         (reading,) = readings(np.random.default_rng(number).poisson(peak * truth))
         assert (reading.storage.gain, reading.storage.offset, reading.read_noise) == (1, 0, 0)
@@ -185,7 +186,7 @@ def test_what_is_given_is_kept_and_the_rest_estimated(given):
 @pytest.mark.parametrize(("scale", "shift"), [(1 / 4095, 0), (1e-9, 0), (100, -2e4)])
 def test_the_estimate_follows_the_units(scale, shift):
     values = camera(60 * CELLS, 4) + np.random.default_rng(0).uniform(-0.5, 0.5, CELLS.shape)
-    assert gains(scale * values + shift)[0] == pytest.approx(4 * scale, rel=0.12)
+    assert gains(scale * values + shift)[0] == pytest.approx(4 * scale, rel=0.06)
 
 
 def test_the_pattern_of_an_exposure_is_not_taken_for_noise():

@@ -207,9 +207,9 @@ def test_a_gpu_gets_planes_in_batches_which_stay_apart(monkeypatch):
     counts, batches, run_network = reference.draw(truth), [], stages.run_network
     alone = pa.denoise(counts, "fast", error=True, gain=1)
 
-    def counted(model, signal, copies):
+    def counted(model, signal, *others):
         batches.append(signal.photons.shape[:2])
-        return run_network(model, signal, copies)
+        return run_network(model, signal, *others)
 
     monkeypatch.setattr(spans, "_LONGEST", 3)
     monkeypatch.setattr(stages, "run_network", counted)

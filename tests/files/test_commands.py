@@ -58,7 +58,7 @@ def test_each_estimated_gain_of_a_stack_is_printed(tmp_path):
     np.save(tmp_path / "a.npy", np.stack([2 * counts, 20 * counts]))
     paths = (tmp_path / "a.npy", tmp_path / "b.npy")
     output = run("denoise", *paths, "--set", "detector.gain=auto").output
-    gains = re.findall(r"\d: estimated gain (\S+)", output)
+    gains = re.findall(r"estimated gain (\S+)", output)
     assert list(map(float, gains)) == pytest.approx([2, 20], rel=0.1)
 
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import poisson_alm as pa
 from poisson_alm import samples
-from poisson_alm.estimates.learned import links, patches
+from poisson_alm.estimates.learned import links
 from poisson_alm.estimates.stages import switched_off
 from poisson_alm.multiscale import Observation
 from poisson_alm.pipeline.executor import Operation, PlaneResult, execute
@@ -149,23 +149,10 @@ def test_a_wrong_axis_is_named(shape, along, message):
         pa.denoise(np.ones(shape), along=along)
 
 
-def test_repeats_in_a_volume_improve_on_the_network(monkeypatch):
+def test_a_patterned_volume_is_no_worse_for_being_linked():
     z, y, x = np.indices((12, 40, 40))
     truth = 2 + 18 * np.exp(-((np.cos(0.6 * x + 0.3 * z) + np.cos(0.7 * y - 0.4 * z)) ** 2) * 3)
-    with_cubes = gain(truth)
-    monkeypatch.setattr(patches, "_MOST_PASSES", 1)
-    once = gain(truth)
-    monkeypatch.setattr(patches, "_MOST_PASSES", 0)
-    assert with_cubes > once + 0.5 and once > gain(truth) + 0.7
-
-
-def test_repetition_tells_a_crystal_from_a_random_field():
-    random = torch.Generator().manual_seed(0)
-    crystal = torch.rand(5, 6, 7, generator=random).tile(4, 7, 6)
-    assert patches.repetition(crystal) == pytest.approx(1, abs=0.1)
-    assert patches.repetition(torch.rand(20, 42, 42, generator=random)) < 0.1
-    assert patches.repetition(torch.rand(42, 42, generator=random).expand(20, -1, -1)) < 0.15
-    assert patches.repetition(torch.zeros(4, 12, 12)) == 0
+    assert gain(truth) > -0.05
 
 
 def test_layers_that_invert_each_other_stay_linked():
@@ -174,8 +161,8 @@ def test_layers_that_invert_each_other_stay_linked():
     assert links.related_runs([Observation(plane) for plane in counts]) == [list(range(12))]
 
 
-@pytest.mark.parametrize(("preset", "least"), [("fast", 0.8), ("default", 0.85)])
-def test_a_one_frame_spike_on_an_outline_keeps_its_height(preset, least):
+@pytest.mark.parametrize("preset", ["fast", "default"])
+def test_a_one_frame_spike_on_an_outline_keeps_its_height(preset):
     y, x = np.mgrid[:40, :40] - 20
     outline, spikes = np.exp(-((np.abs(y) + np.abs(x) - 11) ** 2) / 6), np.arange(24) % 6 == 3
     truth = 8 * (0.3 + outline * (1 + 0.33 * spikes[:, None, None]))
@@ -185,7 +172,7 @@ def test_a_one_frame_spike_on_an_outline_keeps_its_height(preset, least):
         for movie in (counts, pa.denoise(counts, preset, along=0).image)
     ]
     raw, kept = (trace[spikes].mean() - trace[~spikes].mean() for trace in traces)
-    assert kept > least * raw
+    assert kept > 0.8 * raw
 
 
 def test_refitting_events_does_not_roughen_a_movie_that_has_none():

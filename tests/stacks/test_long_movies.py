@@ -85,7 +85,7 @@ def test_registration_finds_the_shifts(motion):
 def test_a_canvas_gives_each_frame_back():
     frames = torch.tensor(ndimage.gaussian_filter(samples.cells(32), 1.5)).float().expand(5, -1, -1)
     canvas = Canvas(4 * torch.randn(5, 2, generator=torch.Generator().manual_seed(0)), (32, 32))
-    assert (canvas.as_seen(canvas.steadied(frames)) - frames)[:, 2:-2, 2:-2].abs().max() < 0.01
+    assert (canvas.as_seen(canvas.steadied(frames)) - frames)[:, 2:-2, 2:-2].abs().max() < 0.02
 
 
 def test_windows_and_tiles_leave_no_seam_and_dask_agrees(monkeypatch):

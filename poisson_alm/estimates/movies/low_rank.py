@@ -24,6 +24,7 @@ from .registration import Canvas
 from .traces import denoised_traces
 
 _PATCH = 32
+_LEAST_VARIANCE = 0.03  # below it, a single photon would stand out as a factor of its own
 
 
 class Movie(NamedTuple):
@@ -75,7 +76,7 @@ class LowRank:
         variance = (
             self.noise.weight * mean + self.noise.variance * self.noise.variance_factor[frames]
         )
-        return mean, (variance + 1e-12).sqrt()
+        return mean, variance.clamp(min=_LEAST_VARIANCE).sqrt()
 
     def frames(self, some: slice) -> Tensor:
         """The image in these frames, in their own coordinates."""

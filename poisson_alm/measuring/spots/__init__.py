@@ -1,0 +1,1 @@
+"""Point sources, found and fitted by maximum likelihood in a plane or a z-stack."""
