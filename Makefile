@@ -41,5 +41,5 @@ $(VENV)/.installed-docs: setup.cfg | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev,docs,dask,formats,electron,optics,napari]"
+	$(BIN)/python -m pip install --quiet -e ".[dev,docs,dask,formats,electron,napari]"
 	touch $@ $(VENV)/.installed $(VENV)/.installed-docs

@@ -9,6 +9,7 @@ from typing import NamedTuple
 GENERAL = "Settings"
 DETECTOR = "Detector (a camera's gain, offset and read noise are estimated if left out)"
 MAPS = "Exposure, background and mask"
+MODEL = "Error of the model"
 NETWORK = "Network"
 PSF = "Point spread function (PSF)"
 
@@ -85,7 +86,7 @@ SETTINGS = (
         PSF,
         "FILE|FWHM|KIND",
         "An image of a bead or a star (repeat it for each channel), a Gaussian's width, "
-        "widefield, confocal, or auto for the optics in the file's metadata.",
+        "widefield, confocal, two-photon, or auto for the optics in the file's metadata.",
     ),
     Setting(
         "psf.fwhm", PSF, "[Z,Y,]X", "A Gaussian's full width at half maximum: 2.5, 250nm, 1arcsec."
@@ -94,12 +95,13 @@ SETTINGS = (
         "psf.microscope",
         PSF,
         "KIND",
-        "widefield, confocal or auto: compute the PSF from the optics.",
+        "widefield, confocal, two-photon or auto: compute the PSF from the optics.",
     ),
     Setting("psf.na", PSF, "NA", "The objective's numerical aperture."),
     Setting(
         "psf.wavelength", PSF, "NM[,NM...]", "The emitted light's wavelength, for each channel."
     ),
+    Setting("psf.excitation", PSF, "NM[,NM...]", "The laser's wavelength, for each channel."),
     Setting(
         "psf.immersion",
         PSF,
@@ -109,12 +111,19 @@ SETTINGS = (
     Setting(
         "psf.pixel_size", PSF, "[Z,Y,]X", "In µm, if the file has no pixel size or a wrong one."
     ),
+    Setting(
+        "constraints.model_error",
+        MODEL,
+        "SHARE|auto",
+        "The share of the light by which the model may be off in a region. deconvolve takes the "
+        "least that passes, up to 0.03, and audit takes 0.",
+    ),
 )
 FLAGS = {setting.key: "--" + setting.name.replace("_", "-") for setting in SETTINGS}
 # In Python, the PSF's keys go into the argument `psf`, and a model into the config.
 KEYWORDS = {s.name: s.key for s in SETTINGS if not s.key.startswith(("psf.", "objective."))}
 
-_KEY = re.compile(r"((?:detector|stack|psf)\.\w+):?")
+_KEY = re.compile(r"((?:detector|stack|psf)\.\w+|constraints\.model_error):?")
 
 
 def for_python(text: str) -> str:

@@ -76,6 +76,7 @@ class Verdict:
         along: the letter of the stack's axis, which the preset has `linked` or not.
         defects: a phrase on each kind that was found.
         psf: a line on each PSF that was used.
+        model_error: the share of the light by which the tests allowed the model to be off.
         rows: how many were measured. Of features, so many are `spots`; of labels, None.
         tallies: a phrase on the spots of each channel or label.
         confidence: of those rows, each alone or `simultaneous`.
@@ -100,6 +101,7 @@ class Verdict:
     error: str | None = None
     defects: Sequence[str] = ()
     tallies: Sequence[str] = ()
+    model_error: float = 0.0
 
     @property
     def certified(self) -> bool:
@@ -127,6 +129,8 @@ class Verdict:
         text = f"{regions} with the data"
         if self.status in _STOPS:
             text = f"{_STOPS[self.status]}, and {text}"
+        if self.model_error:
+            text += f", allowing the model to be off by {_number(100 * self.model_error)}%"
         if not self.guaranteed:
             text += "; guarantee off: the tests are stricter than the noise"
         if not self.certified:
@@ -168,6 +172,8 @@ class Verdict:
         if not self.certified:
             return f"The result is unfinished and may still be noisy, though {_FITS}."
         model = ", by the estimated noise model" if self.estimated else ""
+        if self.model_error:
+            model += f", to within {_number(100 * self.model_error)}% of the light"
         return f"{subject} fits the measurement{model}: {_FITS}. {self._caution}"
 
     @property
@@ -283,6 +289,7 @@ def merged(verdicts: Sequence[Verdict], names: Sequence[str]) -> Verdict:
             for name, verdict in zip(names, verdicts, strict=True)
             for text in verdict.tallies
         ),
+        model_error=max(verdict.model_error for verdict in verdicts),
         rows=sum(verdict.rows for verdict in verdicts),
         spots=None if first.spots is None else sum(verdict.spots or 0 for verdict in verdicts),
     )

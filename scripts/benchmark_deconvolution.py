@@ -15,7 +15,6 @@ from scipy import ndimage, special
 from scipy.signal import fftconvolve
 
 import poisson_alm as pa
-from poisson_alm.deconvolution.projection import _HOPELESS
 from poisson_alm.estimates.deblurring import network
 from poisson_alm.optics.models import Microscope
 
@@ -78,24 +77,42 @@ def simulated(data: Data) -> None:
         (counts, truth), psf = observed(case, peak), psf_of(case[1])
         result, score = pa.deconvolve(counts, psf, gain=1), partial(psnr, truth=truth)
         peers = [peer(counts, psf, score) for peer in (richardson_lucy, poisson_tv)]
-        return [*peers, score(result.image), np.sum(result.violated)]
+        return [
+            *peers,
+            score(result.image),
+            np.all(result.certified),
+            np.max(result.model_error) == 0,
+        ]
 
     def rows() -> Iterator[list[object]]:
         for (name, group), peak in product(cases(data).items(), PEAKS):
-            rl, tv, ours, violated = np.mean([scores(case, peak) for case in group], axis=0)
+            rl, tv, ours, certified, exact = np.mean([scores(case, peak) for case in group], axis=0)
             yield [
                 name,
                 f"{peak:,}",
                 *(f"{x:.2f}" for x in (rl, tv, ours)),
                 f"{ours - rl:+.2f}",
-                f"{violated:g}",
+                f"{certified:.0%}",
+                f"{exact:.0%}",
             ]
 
-    table(("PSNR", "peak", "RL", "Poisson-TV", "`deconvolve`", "lead over RL", "violated"), rows())
+    table(
+        (
+            "PSNR",
+            "peak",
+            "RL",
+            "Poisson-TV",
+            "`deconvolve`",
+            "lead over RL",
+            "certified",
+            "no model error",
+        ),
+        rows(),
+    )
 
 
 def wrong_psf(data: Data) -> None:
-    """The lead over RL when both get a PSF that is 15% too narrow or too wide."""
+    """The lead over RL when both get a PSF that is too narrow or too wide."""
 
     def lead(case: Case, peak: float, stretch: float) -> float:
         (counts, truth), psf = observed(case, peak), psf_of(case[1], stretch)
@@ -104,7 +121,7 @@ def wrong_psf(data: Data) -> None:
 
     rows = (
         [name, stretch, *(f"{np.mean([lead(c, p, stretch) for c in group]):+.2f}" for p in PEAKS)]
-        for (name, group), stretch in product(cases(data).items(), (0.85, 1.15))
+        for (name, group), stretch in product(cases(data).items(), (0.85, 1.15, 1.25))
     )
     table(("lead over RL", "PSF's width", *(f"peak {peak:,}" for peak in PEAKS)), rows)
 
@@ -137,22 +154,21 @@ def ablation(data: Data) -> None:
     table(("change in PSNR, time / the shipped steps'", *groups), map(row, changes))
 
 
-def hopeless(data: Data) -> None:
-    """A PSF that is far too wide, with and without the limit on the search's working set."""
-    scene = np.tile(data.clean("cameraman"), (2, 2))[:280, :280]
+def flicker(data: Data) -> None:
+    """What a lamp costs whose brightness varies by 2% from plane to plane."""
 
-    def cell(peak: float, stretch: float, share: float) -> str:
-        counts, psf = observed((scene, "gaussian"), peak)[0], psf_of("gaussian", stretch)
-        with patch("poisson_alm.deconvolution.projection._HOPELESS", share):
-            result, seconds = timed(partial(pa.deconvolve, gain=1), counts, psf)
-        return f"{result.status.value}, {seconds:.1f} s"
+    def loss(case: Case, peak: float) -> float:
+        (_, truth), psf = observed(case, peak), psf_of(case[1])
+        mean = at_peak(fftconvolve(case[0], psf, "valid").clip(min=0), peak)
+        lamp = np.random.default_rng(1).normal(1, 0.02, (len(mean), 1, 1))
+        even, uneven = (
+            pa.deconvolve(draw(light), psf, gain=1) for light in (mean, mean * lamp / lamp.mean())
+        )
+        return psnr(even.image, truth) - psnr(uneven.image, truth)
 
-    cell(20, 1, _HOPELESS)
-    rows = (
-        [f"{peak:,}", stretch, *(cell(peak, stretch, share) for share in (_HOPELESS, np.inf))]
-        for peak, stretch in product(PEAKS[2:], (1.5, 3))
-    )
-    table(("peak", "PSF's width", "with the limit", "without it"), rows)
+    volumes = cases(data)["volumes"]
+    row = [f"{np.mean([loss(case, peak) for case in volumes]):.2f}" for peak in PEAKS[1:]]
+    table(("", *(f"peak {peak:,}" for peak in PEAKS[1:])), [["decibels lost", *row]])
 
 
 def sky(data: Data) -> None:
@@ -231,5 +247,5 @@ def memory(data: Data) -> None:
 
 
 if __name__ == "__main__":
-    parts = (simulated, wrong_psf, ablation, hopeless, sky, real, speed, memory)
+    parts = (simulated, wrong_psf, flicker, ablation, sky, real, speed, memory)
     main(__doc__, {part.__name__: part for part in parts})

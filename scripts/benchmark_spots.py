@@ -6,10 +6,12 @@ import tempfile
 from collections.abc import Sequence
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import tifffile
 from benchmarking import Data, main, measured_process, table
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, gaussian_laplace
 from scipy.optimize import brentq, linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
@@ -17,7 +19,8 @@ from scipy.special import ndtr
 import poisson_alm as pa
 
 WIDTHS = np.array([1.5, 1.3, 1.3])  # standard deviations along Z, Y and X
-VOXEL, RADIUS = (500, 160, 160), (350, 160, 160)  # nm; as the smFISH cell's authors set big-fish
+VOXEL, RADIUS = (500, 160, 160), (350, 160, 160)  # nm, of the smFISH cell
+AUTHORS_COUNT = 305
 
 
 def spot(shape: Sequence[int], centre: np.ndarray, widths: np.ndarray = WIDTHS) -> np.ndarray:
@@ -37,11 +40,11 @@ def flux_for(sigma: float, shape: np.ndarray, sky: float) -> float:
     return brentq(lambda flux: squared(flux) - sigma**2, 0, 1e7)
 
 
-def fitted(counts: np.ndarray, **settings: object) -> np.ndarray:
+def fitted(counts: Any, **settings: Any) -> np.ndarray:
     """A row for each spot: its ([z,] y, x) and total, and then their standard errors."""
     names = ["z", "y", "x", "total"][3 - counts.ndim :]
     names += [f"{name}_error" for name in names]
-    rows = pa.measure(pa.Image(counts, "ZYX"[-counts.ndim :]), **settings).rows  # type: ignore[arg-type]
+    rows = pa.measure(pa.Image(counts, "ZYX"[-counts.ndim :]), **settings).rows
     found = [[getattr(row, name) for name in names] for row in rows if row.kind == "spot"]
     return np.reshape(found, (-1, len(names)))
 
@@ -66,7 +69,7 @@ def false_spots(_: Data) -> None:
         return f"{np.mean([len(fitted(counts, gain=1, psf=psf)) > 0 for counts in fields]):.0%}"
 
     image, stack = (96, 96), (12, 48, 48)
-    cases = {
+    cases: dict[str, tuple[Any, ...]] = {
         "image": (image, 0, None, 100),
         "sloping": (image, 0.5, None, 100),
         "with a PSF": (image, 0, 3.0, 100),
@@ -97,8 +100,8 @@ def precision(_: Data) -> None:
             count += len(centres)
         off, stated = np.concatenate(errors, axis=1)
         steps = 1e-3 * np.eye(len(shape))
-        design = [flux * (spot(shape, middle + h) - spot(shape, middle - h)) / 2e-3 for h in steps]
-        design = np.reshape([*design, spot(shape, middle), np.ones(shape)], (len(shape) + 2, -1))
+        slopes = [flux * (spot(shape, middle + h) - spot(shape, middle - h)) / 2e-3 for h in steps]
+        design = np.reshape([*slopes, spot(shape, middle), np.ones(shape)], (len(shape) + 2, -1))
         bound = np.linalg.inv(design / (sky + flux * design[-2]) @ design.T).diagonal()[:-1]
         ratio, held = np.mean(off**2, axis=0) / bound, abs(off) < stated
         figures = [f"{ratio[:-1].mean() ** 0.5:.2f}", f"{ratio[-1] ** 0.5:.2f}"]
@@ -157,8 +160,11 @@ def cells(_: Data) -> None:
 
 def smfish(data: Data) -> None:
     counts = data.stored("smfish_cell1")[:, 1]
-    ours, theirs = fitted(counts), big_fish(counts, VOXEL, RADIUS)
-    table(("ours", "big-fish", "both"), [[len(ours), len(theirs), len(matched(ours, theirs)[0])]])
+    ours, automatic = fitted(counts), big_fish(counts, VOXEL, RADIUS)
+    strength = -gaussian_laplace(counts.astype(float), np.divide(RADIUS, VOXEL))[*automatic.T]
+    strongest = automatic[np.argsort(-strength)[:AUTHORS_COUNT]]
+    row = [AUTHORS_COUNT, len(ours), len(automatic), len(matched(ours, strongest)[0])]
+    table(("its authors", "ours", "big-fish, automatic", "ours among its 305 strongest"), [row])
 
 
 def fermi(data: Data) -> None:
@@ -192,7 +198,8 @@ def speed(_: Data) -> None:
         mean[window] += 800 * spot((13, 13, 13), 6 + random.uniform(-0.5, 0.5, 3))
     with tempfile.TemporaryDirectory() as name:
         folder, rows = Path(name), []
-        pa.write_image(folder / "in.tif", pa.Image(random.poisson(mean).astype("u2"), "ZYX"))
+        counts = random.poisson(mean).astype(np.uint16)
+        tifffile.imwrite(folder / "in.tif", counts, imagej=True, metadata={"axes": "ZYX"})
         for command, output in (("measure", "out.csv"), ("denoise", "out.tif")):
             run = measured_process("-m", "poisson_alm", command, folder / "in.tif", folder / output)
             print(run[0], file=sys.stderr)

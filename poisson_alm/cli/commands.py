@@ -22,11 +22,12 @@ from ..verdict import exit_status, folder_headline, folder_meaning
 from ..workflows import table
 from . import printing
 from .help import GroupedCommand
-from .options import FOLDERS, NETWORK, PICTURES, PSF, SETTINGS, with_options
+from .options import FOLDERS, MODEL, NETWORK, PICTURES, PSF, SETTINGS, with_options
 from .printing import ERR, progress_bar, say, warning
 
 _OUTPUT_NAMES = {
     "error": "the error map is",
+    "psf": "the PSF is saved as",
     "regions": "the DS9 regions are in",
     "within": "each label's count is in",
 }
@@ -94,17 +95,24 @@ def denoise(
 
 
 @command
-@with_options(PSF, SETTINGS, NETWORK, PICTURES, FOLDERS)
-def deconvolve(source: Source, output: Results, **options: Any) -> int:
+@with_options(PSF, MODEL, SETTINGS, NETWORK, PICTURES, FOLDERS)
+def deconvolve(
+    source: Source,
+    output: Results,
+    save_psf: Annotated[
+        bool, Option("--save-psf", help="Write the PSF that was used to RESULT.psf.tif.")
+    ] = False,
+    **options: Any,
+) -> int:
     """Remove the noise and a known blur, in 2-D or 3-D.
 
     Give the point spread function with --psf or --fwhm. There is no number of iterations to choose.
     """
-    return _run(table.DeconvolveCommand, source, output, **options)
+    return _run(table.DeconvolveCommand, source, output, save_psf=save_psf, **options)
 
 
 @command
-@with_options(SETTINGS, PSF, FOLDERS)
+@with_options(SETTINGS, PSF, MODEL, FOLDERS)
 def audit(
     counts: Counts,
     candidate: Candidate,

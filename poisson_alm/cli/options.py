@@ -58,7 +58,7 @@ _GENERAL: Group = {
 SETTINGS = (
     _titled(settings.GENERAL, _GENERAL) | _declared(settings.DETECTOR) | _declared(settings.MAPS)
 )
-NETWORK, PSF = _declared(settings.NETWORK), _declared(settings.PSF)
+MODEL, NETWORK, PSF = map(_declared, (settings.MODEL, settings.NETWORK, settings.PSF))
 FOLDERS = _titled(
     "Folders and parallel work",
     {
@@ -116,6 +116,7 @@ def _chosen(name: str, options: dict[str, Any]) -> Config:
     given = {key: value for key, value in flags.items() if value is not None}
     short = given.pop("psf.file", None)
     psf = {key[4:]: given.pop(key) for key in list(given) if key.startswith("psf.")}
+    psf |= {"fwhm": psf["fwhm"].split(",")} if "fwhm" in psf else {}
     psf |= (psf_settings(short) or {}) if short else {}
     quoted = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in given.items()]
     config = load_config(name, [*(options.pop("overrides") or ()), *quoted])

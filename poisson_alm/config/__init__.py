@@ -26,6 +26,7 @@ from .loading import (
 )
 from .sections import (
     DEBLURRING_MODEL,
+    MOST_MODEL_ERROR,
     PRESETS,
     SHIPPED_MODEL,
     Config,

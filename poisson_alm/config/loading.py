@@ -34,6 +34,7 @@ class Settings(TypedDict, total=False):
     exposure: Any
     background: Any
     mask: Any
+    model_error: float | str | None
     along: int | str | None
     device: Any
 
@@ -200,12 +201,14 @@ def with_psf(config: Config, psf: Any) -> Config:
     It takes the place of another kind of PSF in the config. Arrays leave the config with none.
     """
     values, given = config.model_dump(exclude_unset=True), psf_settings(psf)
-    named = set(given or ()) - {"offset", "pixel_size"}
+    named = set(given or ()) - {"offset", "pixel_size", "fit"}
     optics, same = bool(named - {"file", "fwhm"}), given is not None and not named
     kept = {
         key: value
         for key, value in values.get("psf", {}).items()
-        if key in ("offset", "pixel_size") or same or (optics and key not in ("file", "fwhm"))
+        if key in ("offset", "pixel_size", "fit")
+        or same
+        or (optics and key not in ("file", "fwhm"))
     }
     return load_config(values | {"psf": kept | (given or {})})
 

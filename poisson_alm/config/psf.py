@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from .fields import Number, Positive, Section, as_number, expecting
+from .fields import NonNegative, Number, Positive, Section, as_number, expecting
 
-MICROSCOPES = ("widefield", "confocal")
+MICROSCOPES = ("widefield", "confocal", "two-photon")
 IMMERSIONS = {"air": 1.0, "water": 1.333, "silicone": 1.406, "glycerol": 1.46, "oil": 1.515}
 NO_PSF = (
     "deconvolution needs a PSF: set psf.file to an image of a bead or a star, psf.fwhm to a "
-    "Gaussian's width, or psf.microscope to widefield or confocal"
+    "Gaussian's width, or psf.microscope to widefield, confocal or two-photon"
 )
 _WIDTH = re.compile(r"([-+]?[\d.]+(?:e[-+]?\d+)?) *(|[nuµμm]m|microns?|arcsec|arcmin|deg)")
 
@@ -41,6 +41,8 @@ def width_and_unit(width: float | str) -> tuple[float, str]:
 
 
 def _widths(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"\d+,\d+ *[a-zµμ]*", value.strip()):
+        raise ValueError("may be one number or two: write a decimal point, or a list as in [2, 5]")
     parsed = [width_and_unit(width) for width in _listed(value) or ()]
     return [f"{size}{unit}" if unit else size for size, unit in parsed] or None
 
@@ -56,6 +58,13 @@ _Nanometres = Annotated[
 ]
 
 
+_Index = Annotated[
+    Annotated[Number, Field(ge=1, le=2)] | None,
+    BeforeValidator(_immersion),
+    expecting(f"a refractive index, or one of {', '.join(IMMERSIONS)}"),
+]
+
+
 class PsfConfig(Section):
     file: Annotated[
         Annotated[tuple[str, ...], Field(min_length=1)] | None,
@@ -66,21 +75,20 @@ class PsfConfig(Section):
     fwhm: Annotated[
         Annotated[tuple[float | str, ...], Field(max_length=3)] | None, BeforeValidator(_widths)
     ] = None
-    microscope: Literal["auto", "widefield", "confocal"] | None = None
+    microscope: Literal["auto", "widefield", "confocal", "two-photon"] | None = None
     na: Annotated[Number, Field(gt=0, le=1.8)] | None = None
     wavelength: _Nanometres = None
     excitation: _Nanometres = None
-    immersion: Annotated[
-        Annotated[Number, Field(ge=1, le=2)] | None,
-        BeforeValidator(_immersion),
-        expecting(f"a refractive index, or one of {', '.join(IMMERSIONS)}"),
-    ] = None
+    immersion: _Index = None
+    sample_index: _Index = None
+    depth: NonNegative | None = None
     pinhole: Annotated[Number, Field(gt=0, le=20)] | None = None
     pixel_size: Annotated[
         Annotated[tuple[Positive, ...], Field(min_length=1, max_length=3)] | None,
         BeforeValidator(_listed),
         expecting("in µm: one number for X and Y, or [Y, X], or [Z, Y, X]"),
     ] = None
+    fit: bool = True
 
     @property
     def has_optics(self) -> bool:

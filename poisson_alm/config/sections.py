@@ -25,6 +25,7 @@ CONFIG_VERSION = 1
 PRESETS = ("default", "fast", "best", "untrained", "smooth", "sobolev", "alm", "almr", "salmr")
 SHIPPED_MODEL = Path(__file__).parents[1] / "estimates" / "learned" / "weights.pt"
 DEBLURRING_MODEL = SHIPPED_MODEL.parents[1] / "deblurring" / "weights.pt"
+MOST_MODEL_ERROR = 0.03  # that "auto" allows
 _LARGEST_SCALE = 4096
 
 
@@ -61,6 +62,10 @@ class ConstraintsConfig(Section):
     alpha: Annotated[Number, Field(ge=1e-12, lt=1)] = 0.1
     quantile: Annotated[Number | Literal["auto"], expecting("a number or 'auto'")] = "auto"
     detail: NonNegative = 0.0
+    model_error: Annotated[
+        Annotated[Number, Field(ge=0, lt=1)] | Literal["auto"] | None,
+        expecting("a share below 1, such as 0.02, or 'auto'"),
+    ] = None
 
     @property
     def sides(self) -> tuple[int, ...]:

@@ -30,11 +30,15 @@ class Detector(DetectorSettings):
         shared: the leading axes along which the camera stays the same.
         channels: by the index on the other axes. A plane that has none is surveyed alone.
         psfs: kernels (..., d, h, w) that broadcast to the leading axes, for deconvolution.
+        brightness: each plane's, as a factor of its exposure. It broadcasts likewise.
+        model_errors: the share of the light by which each plane's model is off, likewise.
     """
 
     shared: tuple[int, ...] = ()
     channels: dict[Index, Channel] = field(default_factory=dict)
     psfs: np.ndarray | None = None
+    brightness: np.ndarray | None = None
+    model_errors: np.ndarray | None = None
 
     def surveyed(
         self,
@@ -68,10 +72,12 @@ class Detector(DetectorSettings):
             tuple(at - start for at, start in zip(channel, first, strict=True)): found
             for channel, found in self.channels.items()
         }
-        psfs = self.psfs
-        if psfs is not None:
-            psfs = psfs[*(slice(at % n, None) for at, n in zip(origin, psfs.shape, strict=False))]
-        return replace(self, maps=self.maps.piece(origin, shape, maps), channels=moved, psfs=psfs)
+        parts: Any = {
+            name: part[*(slice(at % n, None) for at, n in zip(origin, part.shape, strict=False))]
+            for name in ("psfs", "brightness", "model_errors")
+            if (part := getattr(self, name)) is not None
+        }
+        return replace(self, maps=self.maps.piece(origin, shape, maps), channels=moved, **parts)
 
     def read(self, index: Index, values: Array, dtype: torch.dtype, name: str = "") -> Reading:
         """One plane, whose result will be stored in `dtype`."""
@@ -109,12 +115,14 @@ class Detector(DetectorSettings):
             photons = marks.unclipped(photons, zeros & photons.isfinite(), floor, deviation)
         offset = added_offset(photons, gain, offset, maps.get("exposure"), guessed, dtype)
         measured = stored.masked_fill(photons.isnan(), torch.nan)
+        if (lamp := _at(self.brightness, index, 1)) != 1:
+            maps = maps | {"exposure": lamp * maps.get("exposure", torch.ones_like(photons))}
+        seen = observe(photons, deviation**2, maps, config.excess_noise, model.excess_noise)
+        error, psf = float(_at(self.model_errors, index, 0)), _at(self.psfs, index, None)
         return Reading(
             index=index,
             name=name,
-            observation=observe(
-                photons, deviation**2, maps, config.excess_noise, model.excess_noise
-            ),
+            observation=replace(seen, model_error=error) if error else seen,
             storage=Storage(dtype, gain, offset),
             read_noise=read_noise,
             model=model,
@@ -122,17 +130,18 @@ class Detector(DetectorSettings):
             unchanged=unchanged,
             saturated=marks.saturated(measured, config.saturation, notes),
             notes=notes,
-            psf=self._psf(index, stored.device),
+            psf=None if psf is None else torch.from_numpy(psf).to(stored.device),
             removed=removed,
             raster=raster,
             has_doubtful_pixels=defects.doubtful,
         )
 
-    def _psf(self, index: Index, device: torch.device) -> Tensor | None:
-        if self.psfs is None:
-            return None
-        own = (at % length for at, length in zip(index, self.psfs.shape, strict=False))
-        return torch.from_numpy(self.psfs[*own]).to(device)
+
+def _at(values: np.ndarray | None, index: Index, default: Any) -> Any:
+    """Of an array whose first axes broadcast to the leading ones."""
+    if values is None:
+        return default
+    return values[*(at % length for at, length in zip(index, values.shape, strict=False))]
 
 
 def _is_clipped(stored: Tensor, offset: Any, read_noise: Any) -> bool:

@@ -45,10 +45,12 @@ def open_stacks(
     grid: Path | None = None,
     links: bool = False,
     blurred: bool = False,
+    fit: bool = True,
 ) -> Iterator[list[FileImage]]:
     """The images to work on: all of the file's, or the chosen one, but never one of the maps.
 
-    Events are binned on the grid of a map, or else of the candidate or the image `grid`.
+    Events are binned on the grid of a map, or else of the candidate or the image `grid`. If the
+    images are `blurred`, they get their PSFs, which `fit` refines.
     """
     file = split_name(path)[0]
     maps, like = maps_within(file, config), partial(grid_image, config, candidate or grid)
@@ -62,7 +64,7 @@ def open_stacks(
                 f"{key} is the counts themselves: choose its image as {file.name}[EXT]"
             )
         stacks = [Stack.of_file(source, config, links and not blurred) for source in sources]
-        stacks = [stack.with_psf() if blurred else stack for stack in stacks]
+        stacks = [_with_psf(stack, fit) if blurred else stack for stack in stacks]
         stacks[0] = stacks[0].with_notes(Topic.FILE, *map_notes(config))
         if candidate:
             given = files.enter_context(open_images(candidate, None, config.limits))
@@ -74,6 +76,12 @@ def open_stacks(
             FileImage(source.header, stack, _label(source.header) if len(sources) > 1 else "")
             for source, stack in zip(sources, stacks, strict=True)
         ]
+
+
+def _with_psf(stack: Stack, fit: bool) -> Stack:
+    from ..pipeline.instrument import fitted  # SciPy's parts are slow to import
+
+    return fitted(stack.with_psf()) if fit else stack.with_psf()
 
 
 def _label(header: Header) -> str:

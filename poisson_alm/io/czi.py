@@ -23,6 +23,7 @@ from .units import pixel_steps
 # The axes of a scene, in our order, with their letters: block, view, illumination, rotation, phase.
 _LETTERS = {"B": "Q", "V": "V", "I": "L", "R": "A", "H": "P", "T": "T", "C": "C", "Z": "Z"}
 _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_SPLIT = 1, 2, 4, 5, 6
+_OBJECTIVE = ".//Information/Instrument/Objectives/Objective/"
 _DIMENSIONS = ".//Information/Image/Dimensions/"
 
 
@@ -84,7 +85,7 @@ def _described(root: ElementTree.Element, channels: range) -> Metadata:
     lenses = [
         optics(
             channel.findtext("AcquisitionMode"),
-            na=root.findtext(".//Information/Instrument/Objectives/Objective/LensNA"),
+            na=channel.findtext("EffectiveNA") or root.findtext(_OBJECTIVE + "LensNA"),
             immersion=root.findtext(".//Information/Image/ObjectiveSettings/RefractiveIndex"),
             wavelength=channel.findtext("EmissionWavelength"),
             excitation=channel.findtext("ExcitationWavelength"),

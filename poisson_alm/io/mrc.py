@@ -12,7 +12,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Frames, Header, Metadata, Part, Stream, is_result, only, stack_axes
+from .source import Frames, Header, Metadata, Part, Stream, brief, is_result, only, stack_axes
 from .units import pixel_steps
 
 # The header's fields that place the data in space.
@@ -123,8 +123,10 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
     with mrcfile.new_mmap(path, header.planes_shape, mode, extended_header=extended) as file:
         if "header" in metadata:
             _copy_fields(metadata["header"], file.header)
-        labels = [label for label in metadata.get("labels", []) if label][: 10 - len(history[:2])]
-        labels += reversed(history[:2])  # the last label names the program
+        labels = [label for label in metadata.get("labels", []) if label][
+            : 10 - len(brief(history))
+        ]
+        labels += reversed(brief(history))  # the last label names the program
         for position, label in enumerate(labels):
             file.header.label[position] = label.encode("ascii", "replace")[:80]
         file.header.nlabl = max(len(labels), 1)

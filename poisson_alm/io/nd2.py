@@ -12,7 +12,7 @@ import nd2
 import numpy as np
 
 from ..config import InputConfig, LimitsConfig
-from .optics import optics, with_optics
+from .optics import in_sample, optics, with_optics
 from .source import Frames, Header, Metadata, Part, Source
 from .units import pixel_steps
 
@@ -50,6 +50,7 @@ def _optics(channel: Any, microscope: Any) -> dict[str, Any]:
         immersion=microscope.immersionRefractiveIndex,
         wavelength=channel.emissionLambdaNm,
         excitation=channel.excitationLambdaNm,
+        pinhole_um=in_sample(microscope.pinholeDiameterUm, microscope.objectiveMagnification),
     )
 
 

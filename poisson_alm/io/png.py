@@ -12,7 +12,17 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
-from .source import Header, Metadata, Part, Stream, check_size, is_result, only, short_history
+from .source import (
+    Header,
+    Metadata,
+    Part,
+    Stream,
+    brief,
+    check_size,
+    is_result,
+    only,
+    short_history,
+)
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _GREY = 0
@@ -57,8 +67,8 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
         data[..., list(header.metadata.get("alpha", ()))] *= 257
     content = bytearray(imagecodecs.png_encode(data[..., 0].copy() if samples == 1 else data))
     # The encoder writes no text.
-    for keyword, line in zip((_SOFTWARE, b"tEXtComment\0"), history, strict=False):
-        chunk = keyword + short_history([line])
+    for number, line in enumerate(brief(history)):
+        chunk = (b"tEXtComment\0" if number else _SOFTWARE) + short_history([line])
         size, check = struct.pack(">I", len(chunk) - 4), struct.pack(">I", zlib.crc32(chunk))
         content[_AFTER_HEADER:_AFTER_HEADER] = size + chunk + check
     path.write_bytes(content)

@@ -34,6 +34,7 @@ def with_rows(axes: str, metadata: Metadata) -> tuple[str, Metadata]:
         spare = spare or [at for at, old in enumerate(axes) if old not in "YX"]
         if letter not in axes:
             old, axes = axes[spare[-1]], axes[: spare[-1]] + letter + axes[spare[-1] + 1 :]
+            metadata = {**metadata, "rows_are_depth": True} if old + letter == "ZY" else metadata
             if old in sizes:
                 sizes[letter] = sizes.pop(old)
             if old != "Q" and len(axes) > 1:

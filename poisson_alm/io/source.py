@@ -17,6 +17,7 @@ from ..config import LimitsConfig
 from ..errors import InputError
 from .units import Step
 
+ALLOWED = "alm_model_error="  # starts a line of a deconvolved result's history
 # The letters of `Header.plane_axes`.
 AXIS_NAMES = {
     "Z": "depth",
@@ -45,6 +46,7 @@ class Metadata(TypedDict, total=False):
     lossy: bool
     detector: str  # "camera" or "counts", if the file says
     guessed_z: bool  # the file names no axes
+    rows_are_depth: bool  # as in an XZ scan
     along: str  # the axis to link, where the format knows better than the usual order
     result: bool  # a run of ours wrote it
     bits: int
@@ -339,6 +341,11 @@ def reframed(source: Source, header: Header) -> Source:
     return Source(header, Frames(header, lambda number: frames_of(whole(), header)[number]))
 
 
+def brief(history: Sequence[str]) -> list[str]:
+    """The program, what it allowed for, and its verdict, for a format that has little room."""
+    return [*history[:1], *(line for line in history if line.startswith(ALLOWED)), *history[1:2]]
+
+
 def short_history(history: Sequence[str]) -> bytes:
-    """The program and its verdict, for a format that has room for one line of ASCII."""
-    return "; ".join(history[:2]).encode("ascii", "backslashreplace").replace(b"\n", b" ")
+    """As one line of ASCII."""
+    return "; ".join(brief(history)).encode("ascii", "backslashreplace").replace(b"\n", b" ")

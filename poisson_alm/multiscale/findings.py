@@ -138,6 +138,7 @@ def _measured(found: Tensor, expected: Tensor, rows: WorkingSet) -> tuple[np.nda
     sums, wild = rows.sums(tame), expected.clamp(max=_LARGEST_EXPECTED) - tame
     if bool(wild.any()):
         sums += rows.sums(wild).clamp(min=0) * (rows.sums((wild > 0).double()) > 0)
+    sums *= 1 - rows.sign * rows.observation.model_error
     positive = sums.clamp(min=_SMALLEST_EXPECTED)
     sums = positive if rows.variance is None else torch.where(rows.variance > 0, sums, positive)
     significance = (2 * divergence(rows.counts, sums, rows.variance, rows.observation.skew)).sqrt()

@@ -63,6 +63,7 @@ class Observation:
         floor: (H, W), the least counts that each pixel may expect, or None. It is how a saturated
             pixel is a lower bound.
         tail: an excess noise factor that lengthens the tails, and leaves the units alone.
+        model_error: the share of a region's expected counts by which they may be off.
 
     Examples:
         >>> import torch
@@ -79,6 +80,7 @@ class Observation:
     excess_noise: float = 1.0
     floor: Tensor | None = None
     tail: float = 1.0
+    model_error: float = 0.0
 
     def __post_init__(self) -> None:
         for name in _PLANES:

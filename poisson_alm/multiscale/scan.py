@@ -79,6 +79,12 @@ def scan(
     `level` (at most 1) times that. A `sign` of +1 or -1 looks at that side only. Where the
     summed-area table's rounding could decide a verdict, the region is summed pixel by pixel.
     """
+    if observation.model_error and not sign:
+        sides = [scan(observation, expected, regions, thresholds, level, side) for side in (1, -1)]
+        return Scan(sum(side.violated for side in sides), torch.cat([side.worst for side in sides]))
+    if observation.model_error:
+        expected = expected * (1 - sign * observation.model_error)
+        expected = expected.clamp(min=observation.least_expected)
     expected = capped(observation, expected, thresholds)
     if not has_kernels(expected):
         return _scan_torch(observation, expected, regions, thresholds, level, sign)

@@ -153,7 +153,7 @@ class WorkingSet(nn.Module):
             variance = None if self.variance is None else self.variance[new]
             self.bound[new] = bound(
                 self.counts[new], radius, sign[new] > 0, variance, self.observation.skew
-            )
+            ) / (1 - self.sign[new] * self.observation.model_error)
         self.width = (self.bound - self.counts).abs()
         self.margin = torch.zeros_like(self.width)
 

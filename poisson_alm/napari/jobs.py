@@ -15,11 +15,12 @@ from ..detector.arrays import Index
 from ..errors import ConfigError, InputError
 from ..io import Image
 from ..measuring.rows import Row
-from ..pipeline.auditing import Audit
+from ..pipeline.auditing import Audit, as_allowed
 from ..pipeline.calibrating import Calibration, calibration_of
 from ..pipeline.deconvolving import Deconvolve
 from ..pipeline.denoising import Denoise
 from ..pipeline.executor import Chunk, Operation, PlaneResult, Report, execute
+from ..pipeline.instrument import fitted
 from ..pipeline.measuring import Measure, numbered_rows, spots_within
 from ..pipeline.sinks import Arrays
 from ..pipeline.spans import Span
@@ -74,6 +75,10 @@ class LayerJob:
         stack = Stack.of_array(self.image, self.config, {}, links=True, lazy=True)
         return stack.with_psf(self.psf) if self.sharp else stack
 
+    @cached_property
+    def _fitted(self) -> Stack:
+        return fitted(self._stack) if self.sharp else self._stack
+
     def _planes(self, visible: Visible) -> list[Index]:
         colours = self._stack.layout.leading[len(visible.index) :]
         every = [(*visible.index, *colour) for colour in np.ndindex(colours)]
@@ -109,7 +114,7 @@ class LayerJob:
 
     def preview(self, visible: Visible, error: bool, progress: Progress) -> Display:
         """The middle of what is visible. A learned preset gives way to `fast`."""
-        stack, config, planes = self._stack, self.config, self._planes(visible)
+        stack, config, planes = self._fitted, self.config, self._planes(visible)
         if config.objective.kind == "learned":
             config = load_config(config, ["objective.fast=true", "objective.thorough=false"])
         axis = stack.layout.axis if self.sharp else None
@@ -133,11 +138,11 @@ class LayerJob:
         return Display.of(report, remark, images=images, origin=origin)
 
     def run(self, error: bool, progress: Progress) -> Display:
-        report, images = self._whole(self._stack, self._operation(self.config, error), progress)
+        report, images = self._whole(self._fitted, self._operation(self.config, error), progress)
         return Display.of(report, images=images)
 
     def audit(self, candidate: Image, progress: Progress) -> Display:
-        stack = self._stack.with_candidate(candidate, lazy=True)
+        stack = as_allowed(self._stack.with_candidate(candidate, lazy=True))
         report, images = self._whole(stack, Audit.of(stack, 0), progress)
         if not report.verdict.violated:
             return Display.of(report)

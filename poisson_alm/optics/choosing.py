@@ -1,7 +1,8 @@
 """The PSF of each of an image's planes, from arrays or from the `psf` settings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..io import Header, Image, open_image
 from ..io.source import assemble, header_of
 from ..io.units import Step, pixel_steps
 from . import cleaning, models
+from .families import Family
 
 _LARGEST = 2**27  # voxels
 _MOST_RESAMPLING = 30.0
@@ -21,14 +23,23 @@ _MOST_RESAMPLING = 30.0
 class Psfs(NamedTuple):
     """`kernels` has the shape (..., d, h, w), and broadcasts to the image's leading axes.
 
-    `depth` is the leading axis that a 3-D PSF blurs along. There is a line of `descriptions` for
-    each PSF, and `changes` says what had to be done to it.
+    `depth` is the leading axis that a 3-D PSF blurs along. There is a line of `descriptions` and
+    one of the `families` for each PSF, and `changes` says what had to be done to it.
     """
 
     kernels: np.ndarray
     depth: int | None
     descriptions: list[str]
     changes: list[str]
+    families: list[Family]
+    fitted: bool = False
+
+
+class _Found(NamedTuple):
+    psf: np.ndarray
+    name: str
+    done: Sequence[str] = ()
+    optics: Callable[..., np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,11 +71,11 @@ class Target:
 def choose(arrays: Sequence[Any], config: Config, target: Target) -> Psfs:
     """`arrays` are NumPy arrays or `Image`s. If there are none, the config describes the PSF."""
     settings, sizes = config.psf, _pixel_sizes(config.psf, target.header)
-    found: list[tuple[np.ndarray, str, list[str]]] = []
+    found: list[_Found] = []
     for image in [*arrays] or [_read(name, config) for name in settings.file or ()]:
         found += _measured(image, settings, target, sizes)
     if not found and settings.fwhm:
-        found = [(models.gaussian(_widths(settings.fwhm, sizes, target)), "a Gaussian", [])]
+        found = [_Found(models.gaussian(_widths(settings.fwhm, sizes, target)), "a Gaussian")]
     elif not found and settings.has_optics:
         header, deep = target.header, target.depth is not None and "Z" in sizes
         for axis in "ZYX"[not (target.depth is not None and header and header.has_named_depth) :]:
@@ -73,17 +84,17 @@ def choose(arrays: Sequence[Any], config: Config, target: Target) -> Psfs:
                     f"the pixel size along {axis} is not known: set psf.pixel_size, in µm"
                 )
         spacing = (sizes["Z"].size if deep else 0, sizes["Y"].size, sizes["X"].size)
-        found = [
-            (models.microscope_psf(m, spacing), str(m), [])
-            for m in _microscopes(settings, target.header)
-        ]
+        is_section = bool(header and header.metadata.get("rows_are_depth"))
+        for microscope in _microscopes(settings, header):
+            optics = partial(_computed, microscope, spacing, is_section)
+            found.append(_Found(optics(), str(microscope), optics=optics))
     elif not found:
         raise InputError(NO_PSF)
 
-    deep = any(len(psf) > 1 for psf, _, _ in found)
+    deep = any(len(one.psf) > 1 for one in found)
     field = (target.shape[target.depth or 0] if deep else 1, *target.shape[-2:])
     kernels, descriptions, changes = [], [], []
-    for number, (psf, name, done) in enumerate(found):
+    for number, (psf, name, done, _) in enumerate(found):
         widths = cleaning.widths_of(psf)[not deep :]
         width = " x ".join(f"{width:.1f}" for width in widths)
         if any(w > n > 1 for w, n in zip(widths, field[not deep :], strict=True)):
@@ -97,12 +108,25 @@ def choose(arrays: Sequence[Any], config: Config, target: Target) -> Psfs:
         descriptions.append(f"{label}: {name}, {shape} pixels, {width} wide at half maximum")
         changes += [f"{label}: {'; '.join(done)}"] * bool(done)
     size, leading = np.max([psf.shape for psf in kernels], axis=0), [1] * (len(target.shape) - 2)
-    padded = [np.pad(psf, [(n, n) for n in (size - psf.shape) // 2]) for psf in kernels]
+    padded = [cleaning.in_shape(psf, size) for psf in kernels]
+    steps = tuple(sizes[a].size if a in sizes and sizes[a].unit == "µm" else 0 for a in "ZYX")
+    known = steps if all(steps[not deep :]) else None
+    families = [Family(psf, one.optics, known) for psf, one in zip(padded, found, strict=True)]
     if len(kernels) > 1:
         leading[target.channel_axis(deep, len(kernels))] = len(kernels)
-    return Psfs(
-        np.reshape(padded, (*leading, *size)), target.depth if deep else None, descriptions, changes
-    )
+    shaped = np.reshape(padded, (*leading, *size))
+    return Psfs(shaped, target.depth if deep else None, descriptions, changes, families)
+
+
+def _computed(
+    microscope: models.Microscope, steps: tuple[float, ...], is_section: bool, **changes: Any
+) -> np.ndarray:
+    """In an XZ scan, the rows run along the depth and any planes along Y."""
+    microscope = microscope._replace(**changes)
+    if not is_section:
+        return microscope.psf(steps)
+    psf = microscope.psf((steps[1], steps[0] or steps[2], steps[2])).swapaxes(0, 1)
+    return psf if steps[0] else psf[None, len(psf) // 2]
 
 
 def _pixel_sizes(settings: PsfConfig, header: Header | None) -> dict[str, Step]:
@@ -121,7 +145,7 @@ def _read(name: str, config: Config) -> Image:
 
 def _measured(
     image: Image | np.ndarray, settings: PsfConfig, target: Target, sizes: dict[str, Step]
-) -> list[tuple[np.ndarray, str, list[str]]]:
+) -> list[_Found]:
     """One for each of its channels."""
     header = header_of(image) if isinstance(image, Image) else None
     values = header.as_planes(image.data) if header else np.atleast_2d(image)  # type: ignore[arg-type]
@@ -150,7 +174,7 @@ def _measured(
             done.append("the image has no depth, so its focal plane is used")
         name = "as given" if abs(psf.sum() - 1) < 1e-3 else f"divided by its sum of {psf.sum():.4g}"
         along = [ratio if n > 1 else 1 for ratio, n in zip(ratios, psf.shape, strict=True)]
-        found.append((cleaning.on_pixels(psf, along, done), name, done))
+        found.append(_Found(cleaning.on_pixels(psf, along, done), name, done))
     return found
 
 
@@ -203,9 +227,14 @@ def _microscopes(settings: PsfConfig, header: Header | None) -> list[models.Micr
         for key, value in settings:
             value = value[channel % len(value)] if isinstance(value, tuple) else value
             values |= {key: value} if value not in (None, "auto") else {}
+        # Only two photons together give light of a shorter wavelength than their own.
+        is_nonlinear = values.get("excitation", 0) > 1.2 * values.get("wavelength", np.inf)
+        if is_nonlinear and settings.microscope in (None, "auto"):
+            values["microscope"] = "two-photon"
         values.setdefault("microscope", None if settings.microscope else "widefield")
         values.setdefault("immersion", 1.0 if values.get("na", 1) < 0.6 else None)
-        needed = ("microscope", "na", "wavelength", "immersion")
+        light = "excitation" if values["microscope"] == "two-photon" else "wavelength"
+        needed = ("microscope", "na", light, "immersion")
         if lacking := [f"psf.{key}" for key in needed if not values.get(key)]:
             raise InputError(
                 f"the image's metadata do not give all optics: set {', '.join(lacking)}"
@@ -217,5 +246,8 @@ def _microscopes(settings: PsfConfig, header: Header | None) -> list[models.Micr
                 f"{immersion:g}: check psf.na and psf.immersion"
             )
         excitation, pinhole = values.get("excitation", 0.94 * wavelength), values.get("pinhole", 1)
-        found.append(models.Microscope(kind, na, immersion, wavelength, excitation, pinhole))
+        sample = values.get("sample_index"), values.get("depth", 0.0)
+        found.append(
+            models.Microscope(kind, na, immersion, wavelength, excitation, pinhole, *sample)
+        )
     return found[:1] if len(set(found)) == 1 else found

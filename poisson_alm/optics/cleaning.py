@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.interpolate import CubicSpline
 
 from ..errors import InputError
+from .beads import bead_of
 
 _NEGLIGIBLE = 1e-7  # of the light: borders that hold less are cut off
 # Wings fall by half or more from the middle of a side to the corner, and an offset does not fall.
@@ -16,12 +17,16 @@ _MOST_NEGATIVE = 0.25  # of the peak
 
 def cleaned(values: np.ndarray, offset: float | str, done: list[str]) -> np.ndarray:
     """A (d, h, w) array that is finite and not negative, without a camera's offset and noise."""
-    missing = np.isnan(values)
-    if missing.all():
+    if np.isnan(values).all():
         raise InputError("every value of the PSF is NaN: measure or export it again")
     if np.isinf(values).any():
         raise InputError("the PSF has infinite values")
+    values = _unwrapped(values, done)
     level, noise = _ground(values)
+    if level or noise or np.array_equal(values, values.round()):  # so it was measured
+        values = bead_of(values, done)
+        level, noise = _ground(values)
+    missing = np.isnan(values)
     level = level if isinstance(offset, str) else offset
     psf = values - level
     if missing.any():
@@ -47,6 +52,20 @@ def cleaned(values: np.ndarray, offset: float | str, done: list[str]) -> np.ndar
     if psf.min() < -1e-6 * psf.max():
         done.append("negative values were set to 0")
     return psf.clip(min=0)
+
+
+def _unwrapped(values: np.ndarray, done: list[str]) -> np.ndarray:
+    """A PSF that is stored for FFTs has its peak at the first pixel, and goes on at the last."""
+    light = np.nan_to_num(values - np.nanmedian(values))
+    peak, wrapped = np.unravel_index(light.argmax(), light.shape), []
+    for axis, at in enumerate(peak):
+        line = light[*peak[:axis], :, *peak[axis + 1 :]]
+        is_at_end = len(line) > 4 and at in (0, len(line) - 1)
+        if is_at_end and min(line[at - 1], line[(at + 1) % len(line)]) > 0.02 * line[at]:
+            wrapped.append(axis)
+    if wrapped:
+        done.append("it was split over the array's corners, and was unwrapped")
+    return np.fft.fftshift(values, wrapped) if wrapped else values
 
 
 def _ground(values: np.ndarray) -> tuple[float, float]:
@@ -139,4 +158,12 @@ def trimmed(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
         empty = np.searchsorted((light + light[::-1])[:middle].cumsum(), _NEGLIGIBLE)
         cut = max(int(empty), middle - (length - 1))
         psf = psf.take(range(cut, len(light) - cut), axis)
+    return np.asarray(psf / psf.sum())
+
+
+def in_shape(psf: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Of sum 1, cut or padded around its middle. All lengths are odd."""
+    room = np.subtract(shape, psf.shape) // 2
+    psf = np.pad(psf, [(n, n) for n in room.clip(min=0)])
+    psf = psf[*(slice(n, n + length) for n, length in zip((-room).clip(0), shape, strict=True))]
     return np.asarray(psf / psf.sum())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._kernels import lending_threads
 from .._progress import Progress, tracking
-from ..config import ConfigLike, Settings
+from ..config import MOST_MODEL_ERROR, ConfigLike, Settings
 from ..detector import NoiseCheck, Reading, arrays, candidate_image
 from ..detector.arrays import Index
 from ..errors import InputError, naming
@@ -95,7 +95,8 @@ def audit(
             half a unit at each pixel, so that a 0 under a single photon does not fail.
         config: as for `denoise`. To audit one of its results, pass the config that made it.
         psf: as for `deconvolve`, if the candidate is a deconvolved image. It is blurred before it
-            is tested, and the light from outside the field is fitted in its favour.
+            is tested, and the light from outside the field is fitted in its favour. With a
+            `model_error`, the lamp and the PSF are fitted too, as `deconvolve` does.
         max_regions: how many failing regions to list.
         progress: as for `denoise`.
         **settings: as for `denoise`.
@@ -114,11 +115,20 @@ def audit(
     stack = Stack.of_array(counts, config, settings)
     if psf is not None or stack.config.psf.is_given:
         stack = stack.with_psf(psf)
-    stack = stack.with_candidate(candidate)
+    stack = as_allowed(stack.with_candidate(candidate))
     operation, sink = Audit.of(stack, max_regions), Arrays(stack)
     with tracking(progress, len(stack)):
         report = execute(stack, operation, sink)
     return replace(operation.public(stack, report), **sink.whole(), notes=warn(report.notes))
+
+
+def as_allowed(stack: Stack) -> Stack:
+    """An audit that is asked to allow for the model's error fits the instrument first."""
+    if not (stack.psfs and stack.config.constraints.model_error):
+        return stack
+    from .instrument import fitted  # SciPy's parts are slow to import
+
+    return fitted(stack)
 
 
 def worst_first(regions: list[Region]) -> list[Region]:
@@ -139,6 +149,7 @@ class Audit(Operation):
     alpha: float
     most: int
     allowance: float | None = None
+    model_error: float = 0.0
     dtype = torch.float64
 
     @property
@@ -152,7 +163,8 @@ class Audit(Operation):
         size = [length + 2 * config.padding for length in stack.layout.planes_shape[-2:]]
         alpha = config.constraints.alpha / images
         shared = config.constraints.model_copy(update={"alpha": alpha})
-        return cls(calibrated_tests(size, shared), alpha, most)
+        share = MOST_MODEL_ERROR if shared.model_error == "auto" else shared.model_error
+        return cls(calibrated_tests(size, shared), alpha, most, model_error=float(share or 0))
 
     def finish(self, stack: Stack, planes: dict[Index, PlaneReport]) -> Report:
         found: dict[Index, _Findings] = {index: plane.figures for index, plane in planes.items()}
@@ -172,6 +184,7 @@ class Audit(Operation):
             status,
             violated=sum(plane.violated for plane in found.values()),
             guaranteed=self.tests.guaranteed,
+            model_error=self.model_error,
             confidence=1 - stack.config.constraints.alpha,
         )
 
@@ -192,7 +205,11 @@ class Audit(Operation):
         )
 
     def __call__(self, chunk: Chunk) -> list[PlaneResult]:
-        readings, candidates = chunk.readings, chunk.paired
+        readings = [
+            replace(one, observation=replace(one.observation, model_error=self.model_error))
+            for one in chunk.readings
+        ]
+        chunk, candidates = chunk._replace(readings=readings), chunk.paired
         size, images = tuple(readings[0].missing.shape), []
         for reading, candidate in zip(readings, candidates, strict=True):
             with lending_threads(), naming(reading.name):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any, Unpack
 
 import torch
@@ -13,6 +14,8 @@ from .._kernels import lending_threads
 from .._progress import Progress, steps
 from ..alm import Status
 from ..config import ConfigLike, Settings
+from ..deconvolution.allowance import LADDER, allowing, distrusted, least_passing
+from ..deconvolution.causes import cause_of
 from ..deconvolution.constraints import blurred
 from ..deconvolution.projection import Projection, Tests, project
 from ..deconvolution.smoothest import TOLERANCE, smoothest_scene, total_variation
@@ -21,11 +24,13 @@ from ..errors import ConfigError
 from ..estimates.deblurring.scene import sharp_scene, with_free_pixels_fitted
 from ..multiscale import Observation
 from ..multiscale.blur import padding_of
-from ..multiscale.findings import examine
-from ..notes import Topic
+from ..multiscale.findings import Region
+from ..notes import Notes, Topic
 from ..projection import calibrated_tests
+from ..reports.positions import Sky, sky_of
 from .devices import network_device
 from .executor import Chunk, PlaneResult
+from .instrument import fitted
 from .result import ImageOperation, Result, plane_result, result_of
 from .stack import Stack
 
@@ -42,7 +47,8 @@ def deconvolve(
 
     The expected photons are `exposure * (psf convolved with the image) + background`, and the
     image is nowhere negative. The blurred result is tested against the counts. Those tests check
-    neither the PSF nor any detail that is finer than it.
+    neither the PSF nor any detail that is finer than it. Where the counts contradict the stated PSF
+    or an even lamp, those are fitted first.
 
     Args:
         counts: as for `denoise`. A 3-D PSF deconvolves the last three axes of an array, or the Z
@@ -57,8 +63,9 @@ def deconvolve(
         **settings: as for `denoise`.
 
     Returns:
-        A `Result`, whose `psf` is the kernel that was used. If no image that passes was found, its
-        status is "infeasible", its image is the estimate as it was, and a note names the region.
+        A `Result`, whose `psf` is the kernel that was used, and whose `model_error` is the share of
+        the light that the tests allowed for. If no image that passes was found, its status is
+        "infeasible", its image is the estimate as it was, and a note names the region.
 
     Raises:
         ConfigError: a setting is unknown or out of range.
@@ -73,7 +80,8 @@ def deconvolve(
         True
     """
     stack = Stack.of_array(counts, config, settings, links=True).with_psf(psf)
-    result = result_of(stack, Deconvolve(stack.config, stack.layout.device), progress)
+    stack = fitted(stack)
+    result = result_of(stack, Deconvolve.of(stack), progress)
     assert stack.psfs
     kernels = stack.psfs.kernels
     shape = [n for n in kernels.shape[:-2] if n > 1] + list(kernels.shape[-2:])
@@ -82,9 +90,15 @@ def deconvolve(
 
 @dataclass(frozen=True)
 class Deconvolve(ImageOperation):
-    """`device` is that of the stack's layout."""
+    """`device` is that of the stack's layout, and `sky` names places in messages."""
 
     device: torch.device | None = None
+    sky: Sky | None = None
+
+    @classmethod
+    def of(cls, stack: Stack) -> "Deconvolve":
+        header = stack.layout.header
+        return cls(stack.config, stack.layout.device, sky_of(header, Notes()) if header else None)
 
     def __post_init__(self) -> None:
         config = self.config
@@ -104,19 +118,9 @@ class Deconvolve(ImageOperation):
         psf, config = readings[0].psf, self.config
         assert psf is not None
         calibration = calibrated_tests(readings[0].missing.shape, config.constraints)
-        parts, history, status = steps(("scene", "projection"), (12, 1)), [], Status.CONVERGED
+        parts, tests = steps(("scene", "projection"), (12, 1)), calibration.within
         next(parts)
-        smooth = config.objective.kind == "tv"
-        if smooth:
-            with lending_threads():
-                tested = [reading.tested for reading in readings]
-                state = smoothest_scene(tested, psf, calibration.within, config.solver).state
-            scene, history = state.x, state.history
-            status = Status.ITERATION_LIMIT if state.status is Status.ITERATION_LIMIT else status
-        else:
-            seen = [reading.unsaturated(reading.observation) for reading in readings]
-            scene = sharp_scene(seen, psf, config.objective, network_device(config, self.device))
-            scene *= _flux_factor(seen, blurred(scene, psf))
+        scene, history, status = self._estimate(readings, psf, tests)
         next(parts)
         scene = _within(scene, psf, chunk.wanted)
 
@@ -125,22 +129,77 @@ class Deconvolve(ImageOperation):
                 plane.copy_(reading.storage.rounded(plane))
             return scene
 
+        def projected(planes: list[Observation]) -> Projection:
+            return project(planes, psf, scene, tests, None, rounded, **aim)
+
+        smooth, tested = config.objective.kind == "tv", [reading.tested for reading in own]
         aim = {"aim": (config.solver.tolerance or TOLERANCE) / 10} if smooth else {}
         with lending_threads():
-            tested = [reading.tested for reading in own]
-            found = project(tested, psf, scene, calibration.within, None, rounded, **aim)
+            if isinstance(share := config.constraints.model_error, float):
+                found = projected(allowing(tested, share))
+            else:
+                share, found = least_passing(tested, blurred(scene, psf), tests, projected)
             if found.failed:
                 status = Status.INFEASIBLE
-                _explain(own, found, calibration.within)
+                found = self._explained(chunk, allowing(tested, share), found, tests)
         if status is Status.ITERATION_LIMIT:
             own[0].notes.add(Topic.STATUS, str(status))
         objective = float(total_variation(found.scene)) if smooth else found.distance
         figures = {"objective": objective, "gap": None, "history": [*history, *found.history]}
         planes = zip(own, _field(found.scene, psf), found.violated, strict=True)
         return [
-            plane_result(reading, image, calibration, status, violated=violated, **figures)
-            for reading, image, violated in planes
+            plane_result(one, image, calibration, status, violated=n, model_error=share, **figures)
+            for one, image, n in planes
         ]
+
+    def _estimate(
+        self, readings: Sequence[Reading], psf: Tensor, tests: Tests, background: float = 1.0
+    ) -> tuple[Tensor, Sequence[dict[str, float]], Status]:
+        """With this share of the `background`."""
+        config, given = self.config, self.config.constraints.model_error
+        share = given if isinstance(given, float) else readings[0].observation.model_error
+        if config.objective.kind == "tv":
+            tested = allowing(
+                [reading.tested for reading in readings], share if given else min(share, LADDER[-1])
+            )
+            with lending_threads():
+                state = smoothest_scene(tested, psf, tests, config.solver).state
+            stopped = state.status is Status.ITERATION_LIMIT
+            return state.x, state.history, state.status if stopped else Status.CONVERGED
+        seen = allowing([reading.unsaturated(reading.observation) for reading in readings], share)
+        if background < 1:
+            seen = [
+                one.mapped(lambda name, x: background * x if name == "background" else x)
+                for one in seen
+            ]
+        trusted, device = [*map(distrusted, seen)], network_device(config, self.device)
+        scene = sharp_scene(trusted, psf, config.objective, device)
+        return scene * _flux_factor(seen, blurred(scene, psf)), (), Status.CONVERGED
+
+    def _explained(
+        self, chunk: Chunk, planes: list[Observation], found: Projection, tests: Tests
+    ) -> Projection:
+        """Under too bright a background the picture would have holes, so it is made with less."""
+        psf = chunk.readings[0].psf
+        assert psf is not None
+        cause = cause_of(planes, blurred(found.scene, psf), tests)
+        place = _place(cause.region, self.sky) if cause.region else ""
+        chunk.solved[cause.plane].notes.add(Topic.FEASIBILITY, cause.message(place))
+        if not (cause.is_background and cause.region):
+            return found
+        scene = self._estimate(
+            chunk.readings, psf, tests, cause.region.observed / cause.region.expected
+        )[0]
+        return found._replace(scene=_within(scene, psf, chunk.wanted))
+
+
+def _place(region: Region, sky: Sky | None) -> str:
+    text = f"row {region.top}, column {region.left}"
+    if not sky:
+        return text
+    middle = SimpleNamespace(y=region.top + region.height / 2, x=region.left + region.width / 2)
+    [(longitude, latitude)] = sky.degrees([middle])
+    return f"{text} ({sky.names[0]} {longitude:.2f}, {sky.names[1]} {latitude:.2f})"
 
 
 def blurred_candidate(
@@ -189,37 +248,3 @@ def _flux_factor(observations: Sequence[Observation], field: Tensor) -> float:
             float(p.sum()) for p in (seen.background, seen.read_variance) if p is not None
         )
     return max(1 + missing / (light + math.sqrt(variance) + 1e-300), 0.0)
-
-
-def _explain(readings: Sequence[Reading], found: Projection, tests: Tests) -> None:
-    """Name the estimate's worst region in the window that failed, and the likely cause."""
-    psf, (planes, rows, columns) = readings[0].psf, found.failed or ()
-    assert psf is not None
-    field, worst = blurred(found.scene, psf)[planes, rows, columns], []
-    for reading, image in zip(readings[planes], field, strict=True):
-        seen = reading.tested.cropped((rows, columns))
-        for light in (image, torch.zeros_like(image)):
-            listed = examine(seen, light, *tests(image.shape), slack=0.0, plane=(), most=20).regions
-            regions = [r for r in listed if light is image or r.kind == "too bright"]
-            worst += [
-                (light is not image, r.significance - r.threshold, r, reading) for r in regions
-            ]
-    text, reading = (
-        "no image was found whose blur fits the counts, so this is the estimate",
-        readings[0],
-    )
-    cause = "the PSF may be too wide, or detector.gain too low"
-    if worst:
-        outshone, _, region, reading = max(worst, key=lambda entry: entry[:2])
-        text += (
-            f". It is {region.kind} in the {region.height} x {region.width} pixels at row "
-            f"{region.top + rows.start}, column {region.left + columns.start}"
-        )
-        if outshone:
-            cause = "so is the background alone. Check detector.background and detector.offset"
-        elif region.kind == "too dim" and region.height * region.width <= 4:
-            cause = (
-                "that spot is sharper than the PSF. If it is a hot pixel or a cosmic ray, set "
-                f"detector.hot_pixels to remove; otherwise {cause}"
-            )
-    reading.notes.add(Topic.FEASIBILITY, f"{text}: {cause}")

@@ -16,6 +16,7 @@ from ..io import Image
 from ..io.source import lanes
 from .denoising import Denoise
 from .executor import execute
+from .instrument import fitted
 from .layout import Layout
 from .long_movies import Windows, fitted_window, priors
 from .result import ImageOperation, warn
@@ -138,6 +139,7 @@ def _lazily(stack: Stack, operation: ImageOperation) -> Any:
 
 def _shared_detector(stack: Stack, names: list[str]) -> Detector:
     """One noise model for all blocks, each of which brings its own part of the named maps."""
+    stack = fitted(stack) if stack.psfs else stack
     maps = stack.detector.maps
     rest = {name: values for name, values in maps.arrays.items() if name not in names}
     return replace(stack.detector, maps=replace(maps, arrays=rest))

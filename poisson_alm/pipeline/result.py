@@ -35,7 +35,7 @@ _given_warnings: ContextVar[set[str] | None] = ContextVar("given_warnings", defa
 _PER_PLANE = {
     **dict.fromkeys(("converged", "guaranteed", "certified"), True),
     **dict.fromkeys(("objective", "gap", "quantile", "gain", "offset", "read_noise"), math.nan),
-    **{"status": Status.CONVERGED, "history": (), "violated": 0},
+    **{"status": Status.CONVERGED, "history": (), "violated": 0, "model_error": 0.0},
 }
 
 
@@ -67,6 +67,8 @@ class Result(Generic[Pixels]):
             A stack has one, the worst of its planes'.
         error: each pixel's standard error in the image's units, if `denoise` was asked for it.
         psf: the kernel that `deconvolve` used, or one for each channel.
+        model_error: the share of the light by which `deconvolve` allowed its model to be off in a
+            region. It is exactly 0 if none was needed.
 
     Examples:
         >>> import numpy as np, poisson_alm as pa
@@ -92,6 +94,7 @@ class Result(Generic[Pixels]):
     error: Any = field(default=None, repr=False)
     psf: np.ndarray | None = field(default=None, repr=False)
     certified: bool | PerPlane = None
+    model_error: float | PerPlane = 0.0
 
     def __post_init__(self) -> None:
         if self.certified is None:
@@ -143,6 +146,7 @@ class ImageOperation(Operation):
             optimality_gap=max(gaps) if self.optimises and len(gaps) == len(results) else None,
             along=header.plane_axes[axis] if header and axis is not None else None,
             linked=linked,
+            model_error=max(result.model_error for result in results),
         )
 
 

@@ -24,8 +24,8 @@ class Sky(NamedTuple):
     frame: str | None
     arcseconds: float  # a pixel
 
-    def degrees(self, rows: Sequence[Row]) -> np.ndarray:
-        """(rows, 2); NaN beyond the projection's edge."""
+    def degrees(self, rows: Sequence[Any]) -> np.ndarray:
+        """(rows, 2), of things with an `x` and a `y`; NaN beyond the projection's edge."""
         pixels = np.array([(row.x, row.y) for row in rows]).reshape(-1, 2)
         world = self.wcs.all_pix2world(pixels, 0)
         return np.column_stack([world[:, self.wcs.wcs.lng] % 360, world[:, self.wcs.wcs.lat]])

@@ -11,11 +11,14 @@ import numpy as np
 from .._atomic import write_text
 from .._progress import tracking
 from .._seal import BLANK
+from ..config import with_settings
 from ..errors import naming
+from ..files.allowances import stated_in
 from ..files.command import Job
 from ..files.inputs import FileImage, combined, in_turn, open_stacks
 from ..files.planning import Plan
 from ..files.record import Entry
+from ..io import split_name
 from ..pipeline.auditing import Audit, AuditReport, worst_first
 from ..pipeline.executor import Workers, execute
 from ..reports.display import planes_with_signal
@@ -29,13 +32,30 @@ _REPORT_VERSION = 3  # that of `to_dict`, and the noise check
 
 def work(job: Job, workers: Workers | None) -> Entry:
     config, reports, found = job.request.config, [], {}
-    with open_stacks(job.source, config, job.paired, blurred=config.psf.is_given) as images:
+    assert job.paired
+    share, is_fitted, said = (
+        config.constraints.model_error,
+        bool(config.constraints.model_error),
+        [],
+    )
+    if (
+        config.psf.is_given
+        and share is None
+        and any(stated := stated_in(split_name(job.paired)[0]))
+    ):
+        config, is_fitted = with_settings(config, {"model_error": stated[0]}), stated[1]
+        said = [
+            "as the candidate's header asks, its model error and fitted instrument are allowed for"
+        ]
+    blurred = config.psf.is_given
+    with open_stacks(job.source, config, job.paired, blurred=blurred, fit=is_fitted) as images:
         for image in in_turn(images):
             with naming(image.label):
                 audit = Audit.of(image.stack, _MOST_REGIONS, len(images))
                 reports.append(execute(image.stack, audit, workers=workers))
             found[image.number] = audit.public(image.stack, reports[-1])
         verdict, notes = combined(images, reports)
+        verdict = replace(verdict, psf=(*verdict.psf, *said))
         whole = replace(_merged(found), notes=tuple(notes))
         if "figure" in job.outputs:
             _draw(job.outputs["figure"], images, whole, verdict)

@@ -13,6 +13,7 @@ from .._version import __version__
 from ..config import Config, flat_settings
 from ..errors import naming
 from ..estimates.learned.models import model_hash
+from ..files.allowances import statement
 from ..files.command import Job, Request
 from ..files.inputs import FileImage, combined, in_turn
 from ..files.maps import portable
@@ -20,6 +21,7 @@ from ..files.planning import Plan
 from ..files.record import Entry
 from ..files.units import per_exposure
 from ..io import split_name, write_images
+from ..io.source import Header, Stream, frames_of
 from ..io.writing import result_dtype
 from ..pipeline.denoising import Denoise
 from ..pipeline.executor import Report, Workers, execute
@@ -29,7 +31,7 @@ from ..pipeline.sinks import Spool
 from .pictures import opened, write_page, write_preview
 from .table import DeconvolveCommand, RepairCommand
 
-_PER_PLANE = ("certified", "objective", "gap", "violated", "quantile", "guaranteed")
+_PER_PLANE = ("certified", "objective", "gap", "violated", "quantile", "guaranteed", "model_error")
 _CAMERA = ("gain", "offset", "read_noise")
 
 
@@ -40,7 +42,7 @@ def _operation(job: Job, image: FileImage) -> ImageOperation:
     if isinstance(command, DeconvolveCommand):
         from ..pipeline.deconvolving import Deconvolve
 
-        return Deconvolve(config)
+        return Deconvolve.of(image.stack)
     if checkpoint and image.label:
         checkpoint = checkpoint.with_stem(f"{checkpoint.stem}-image{image.number}")
     return Denoise(config, "error" in job.outputs, checkpoint)
@@ -64,6 +66,10 @@ def work(job: Job, workers: Workers | None) -> Entry:
         model = model_hash(config.objective.model_file) if learned else None
         program, *settings = history(request, verdict.estimated)
         lines = [program, verdict.line, *settings, *map(str, verdict.cameras), *verdict.psf]
+        psfs = images[0].stack.psfs
+        lines += statement(
+            verdict.model_error, any(i.stack.psfs and i.stack.psfs.fitted for i in images)
+        )
         lines += [f"model sha256 {model}"] if model else []
         results = [spool.stream("image", header) for spool, header in outputs]
         notes += [n for n in header.metadata["notes"] if n not in image.header.metadata["notes"]]
@@ -72,9 +78,21 @@ def work(job: Job, workers: Workers | None) -> Entry:
             errors = [spool.stream("error", header) for spool, header in outputs]
             lines.append("each pixel's standard error")
             write_images(job.outputs["error"], errors, lines, source=source)
+        if "psf" in job.outputs and psfs:
+            write_images(
+                job.outputs["psf"], [_psf_image(psfs.kernels, images[0].header)], [program]
+            )
     if "preview" in job.outputs:  # last, so that no preview is newer than its result
         write_preview(job, verdict)
     return job.entry(verdict, notes, model_sha256=model, **_figures(images, reports))
+
+
+def _psf_image(kernels: np.ndarray, header: Header) -> Stream:
+    """With a channel axis and the image's pixel sizes, so that `--psf` takes it as it is."""
+    data = kernels.reshape(-1, *kernels.shape[-3:]).swapaxes(0, 1)
+    sizes = {axis: step for axis, step in header.pixel_sizes.items() if axis in "ZYX"}
+    own = Header(data.shape, "ZCYX", {"pixel_sizes": sizes})
+    return Stream(own, frames_of(data, own))
 
 
 def _figures(images: list[FileImage], reports: list[Report]) -> dict[str, Any]:

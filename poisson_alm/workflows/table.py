@@ -66,7 +66,12 @@ class DenoiseCommand(ImageCommand):
 
 @dataclass(frozen=True)
 class DeconvolveCommand(ImageCommand):
+    save_psf: bool = False
     name = "deconvolve"
+
+    def outputs(self, job: Job) -> dict[str, Path]:
+        psf = Path(f"{job.result}.psf.tif")
+        return super().outputs(job) | ({"psf": psf} if self.save_psf or is_ours(psf) else {})
 
     def check(self, request: Request) -> None:
         if not request.config.psf.is_given:

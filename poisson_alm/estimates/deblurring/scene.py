@@ -34,7 +34,7 @@ def _tiling(shape: Sequence[int], psf: Tensor) -> Tiling:
     return ((96, 32), *[(8 * max(min(side, 1280) // 8, 3 * overlap // 8), overlap)] * 2)
 
 
-def _signal(planes: Sequence[Observation]) -> tuple[Signal, float]:
+def signal_in_units(planes: Sequence[Observation]) -> tuple[Signal, float]:
     """The signal of x = unit * image, and that unit. Unlike the denoiser's, it is one number."""
     exposure = max(plane.mean_exposure for plane in planes)
     shrunk = max(1.0, max(float(plane.counts.max()) for plane in planes) / _BRIGHTEST)
@@ -59,7 +59,7 @@ def sharp_scene(
 
     def tile(window: Window) -> Tensor:
         planes = [plane.cropped(window[1:]) for plane in observations[window[0]]]
-        signal, unit = _signal(planes)
+        signal, unit = signal_in_units(planes)
         signal = signal.each(lambda part: part.to(device))
         flips = _FLIPS[: 4 if config.thorough else 1]
         parts = steps([(), *flips], [1, *[5] * len(flips)])
@@ -89,7 +89,9 @@ def with_free_pixels_fitted(
         start, moves = scene[grown(window, radii)], free[grown(window, radii)]
         if not moves.any():
             return start
-        signal, unit = _signal([plane.cropped(window[1:]) for plane in observations[window[0]]])
+        signal, unit = signal_in_units(
+            [plane.cropped(window[1:]) for plane in observations[window[0]]]
+        )
         fitter = Fitter(signal, psf.to(signal.photons)[None])
         return fitter.completed((unit * start).float()[None], moves[None], 60)[0].double() / unit
 

@@ -34,7 +34,7 @@ class Prior(NamedTuple):
     @property
     def error_ratio(self) -> Tensor:
         """The mixture's standard error over the network's."""
-        least = min((_RUN / self.frames) ** 0.3, 1.0)
+        least = min((_RUN / self.frames) ** 0.6, 1.0)
         return (least + (1 - least) * self.share).sqrt()
 
 

@@ -77,7 +77,7 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
     elif path.suffix.lower() in (".gz", ".ftz"):
         _stream(plain := path.with_name("unpacked.fits"), cards, frames, tables)
         seal(plain)
-        _pack(plain, path, short_history(history[:1]))
+        _pack(plain, path, short_history(history))
     else:
         _stream(path, cards, frames, tables)
 

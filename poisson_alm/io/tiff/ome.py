@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from ...config import LimitsConfig
-from ..optics import optics, with_optics
+from ..optics import in_sample, optics, with_optics
 from ..source import Header, Metadata, check_size
 from ..units import pixel_steps
 
@@ -166,6 +166,7 @@ def optics_of(image: Element, root: Element) -> Metadata:
             immersion=settings.get("RefractiveIndex", lens.get("Immersion")),
             wavelength=nanometres(channel, "EmissionWavelength"),
             excitation=nanometres(channel, "ExcitationWavelength"),
+            pinhole_um=in_sample(channel.get("PinholeSize"), lens.get("NominalMagnification")),
         )
         for channel in image.findall("{*}Pixels/{*}Channel")
     ]
