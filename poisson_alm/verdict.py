@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 NOISE_CHECKS = ("passed", "unknown", "failed")  # from the best to the worst
-CAUTION = "That does not prove that faint details are real, or that none were smoothed away."
+_CAUTION = "That does not prove that faint details are real, or that none were smoothed away."
 
 _PSF_CAUTION = "That checks neither the PSF nor any detail that is finer than it."
 _FITS = "no tested region is brighter or dimmer than the photons' noise allows"
@@ -174,11 +174,11 @@ class Verdict:
         model = ", by the estimated noise model" if self.estimated else ""
         if self.model_error:
             model += f", to within {_number(100 * self.model_error)}% of the light"
-        return f"{subject} fits the measurement{model}: {_FITS}. {self._caution}"
+        return f"{subject} fits the measurement{model}: {_FITS}. {self.caution}"
 
     @property
-    def _caution(self) -> str:
-        return _PSF_CAUTION if self.psf else CAUTION
+    def caution(self) -> str:
+        return _PSF_CAUTION if self.psf else _CAUTION
 
     def _details(self) -> Iterator[str]:
         if self.optimality_gap:
@@ -322,4 +322,4 @@ def folder_meaning(verdicts: Sequence[Verdict]) -> str:
     if good[0].status == "consistent":
         chance = 100 * (1 - good[0].confidence)
         return f"Each file is tested alone, so about {chance:.6g}% of true images fail."
-    return f"In those that passed, {_FITS}. {good[0]._caution}"
+    return f"In those that passed, {_FITS}. {good[0].caution}"

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -73,7 +74,7 @@ def observed(case: Case, peak: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def simulated(data: Data) -> None:
-    def scores(case: Case, peak: float) -> list[float]:
+    def scores(case: Case, peak: float) -> list[Any]:
         (counts, truth), psf = observed(case, peak), psf_of(case[1])
         result, score = pa.deconvolve(counts, psf, gain=1), partial(psnr, truth=truth)
         peers = [peer(counts, psf, score) for peer in (richardson_lucy, poisson_tv)]

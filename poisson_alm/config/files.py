@@ -1,6 +1,7 @@
 """The settings for reading and writing files."""
 
 import re
+from itertools import pairwise
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
@@ -8,10 +9,10 @@ from pydantic import AfterValidator, Field
 from .fields import Count, Number, Positive, Section, Whole, expecting
 
 
-def _rising(band: tuple[float, float] | None) -> tuple[float, float] | None:
-    if band and band[0] >= band[1]:
-        raise ValueError("the band is empty")
-    return band
+def _rising(edges: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    if edges is not None and (len(edges) < 2 or any(low >= high for low, high in pairwise(edges))):
+        raise ValueError("a band is empty")
+    return edges
 
 
 def _wide(region: tuple[float, ...] | None) -> tuple[float, ...] | None:
@@ -42,9 +43,9 @@ class InputConfig(Section):
     ] = None
     bin_size: Positive | None = None
     energy_band: Annotated[
-        tuple[Number, Number] | None,
+        tuple[Number, ...] | None,
         AfterValidator(_rising),
-        expecting("a lower and a higher energy, as in [500, 7000]"),
+        expecting("a lower and a higher energy, as in [500, 7000], or the edges of several bands"),
     ] = None
 
 

@@ -11,9 +11,9 @@ from .._progress import report
 from ..optics.families import Family
 from .trial import Misfit, Trial
 
-_CONTRADICTED = 0.3  # a `Misfit.excess`
-_LEAST_COST, _ACCEPTED = 0.5, 0.55
-_RISING, _USUAL_RISE = 1.1, 0.6
+_CONTRADICTED = 1.0  # a `Misfit.excess`
+_LEAST_COST, _ACCEPTED = 0.5, 0.7
+_RISING, _USUAL_RISE = 1.1, 0.75
 _STEP = {False: 0.97, True: 0.9}  # what a step must leave of the cost; a volume's are longer
 _WORTH = 0.7  # and all steps together, unless the PSF then fits
 
@@ -52,4 +52,6 @@ def refined(trial: Trial, family: Family, stated: Refined) -> Refined:
             if step.cost < best.cost and (step is not taken or left[1:])
         ]
         best = taken
+        if stated.rise > _RISING and best.rise < _USUAL_RISE:  # the spectrum has shown the width
+            ladders = [ladder for ladder in ladders if ladder[0] != "width"]
     return best if best.cost < _WORTH * stated.cost or not best.is_contradicted else stated

@@ -19,6 +19,7 @@ from ..optics import cleaning
 
 _CROPS = {False: (1, 128, 128), True: (24, 56, 56)}  # by whether the PSF has a depth
 _STEPS = {False: 200, True: 60}
+_STAGES = ((0.2, 0.8), (0.65, 0.95), (0.15, 0.5))
 _WIDEST = {False: (1, 65, 65), True: (47, 49, 49)}  # light from farther is taken for outside light
 _SIDES = (2, 4, 8, 16)
 _SAMPLES = 2.5  # bins across the PSF's full width, at least
@@ -69,7 +70,8 @@ class Trial:
         psf = cleaning.in_shape(psf, [*map(min, psf.shape, _WIDEST[deep])])
         fitter = Fitter(signal, torch.from_numpy(psf).to(signal.photons)[None])
         start = blur(signal.photons, 1).relu() / blur(signal.weight, 1).clamp(min=0.05) + 0.01
-        stages = [Stage(1e-3, _STEPS[deep] // 4, 0.8), Stage(1e-3, 3 * _STEPS[deep] // 4, 0.95)]
+        # The momentum rises, and the last steps damp its ringing.
+        stages = [Stage(1e-3, round(share * _STEPS[deep]), most) for share, most in _STAGES]
         *_, scene = fitter.richardson_lucy(fitter.blur.extended(start), stages)
         light = signal.weight * fitter.blur(scene).relu()
         parts = torch.cat([signal.photons - light, light + signal.variance, light])

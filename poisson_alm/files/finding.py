@@ -1,14 +1,16 @@
 """The one folder walker: which files are counts, and which labels or candidates go with them."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 from ..config import Config
 from ..errors import InputError
-from ..io import open_images
+from ..io import numbered, open_images
 from ..io.folders import find_files
-from ..io.formats import FORMATS, is_store, output_format
+from ..io.formats import FORMATS, format_of, is_store, linked_files, output_format
 from .command import Pairing
 from .maps import maps_within
 from .ownership import holds_result, identity
@@ -30,10 +32,30 @@ def find_counts(
     found, unread = find_files(folder, pattern, recursive, output)
     skipped = set(map(identity, others))
     found = [p for p in found if identity(p) not in skipped and not _is_only_maps(p, config)]
-    found = [path for path in found if not holds_result(path)]
+    found = [path for path in _first_of_each_set(found) if not holds_result(path)]
+    if isinstance(axis := config.stack.along, str) and len(axis) == 1:
+        found = numbered.grouped(found, axis, partial(_lacks_axis, axis, config))
     if not found:
         raise InputError(f"no image was found in {folder} besides labels, maps and earlier results")
-    return found, [path for path in unread if path.suffix != ".reg"]
+    return found, [path for path in unread if path.suffix not in (".reg", ".ome")]
+
+
+def _first_of_each_set(paths: Iterable[Path]) -> Iterator[Path]:
+    """Any file of an OME set stands for all of it."""
+    taken = set[Path]()
+    for path in paths:
+        if path not in taken:
+            taken.update(linked_files(path) if format_of(path) == "tiff" else ())
+            yield path
+
+
+def _lacks_axis(axis: str, config: Config, path: Path) -> bool:
+    """A file with an unnamed long axis may be a whole stack, and so may be no part of one."""
+    with suppress(InputError), open_images(path, config.input, config.limits) as images:
+        header = images[0].header
+        long = {a for a, n in zip(header.plane_axes, header.planes_shape, strict=False) if n > 1}
+        return len(images) == 1 and not long & {axis, "Q"}
+    return False
 
 
 def _is_only_maps(path: Path, config: Config) -> bool:
@@ -49,11 +71,15 @@ def _is_only_maps(path: Path, config: Config) -> bool:
 
 def result_name(path: Path) -> str:
     """Formats that cannot hold floats, or are only read, gain .tif."""
+    name = numbered.plain_name(path).name
     try:
-        kept = FORMATS[output_format(path, path)].holds != "integers"
+        kinds = (output_format(path, path), format_of(path) or "tiff")
+        kept = all(
+            FORMATS[kind].holds in ("one", "several") for kind in kinds[: 1 + (kinds[0] == "mrc")]
+        )
     except InputError:
         kept = False
-    return path.name if kept else path.name + ".tif"
+    return name if kept else name + ".tif"
 
 
 def result_names(folder: Path, images: list[Path]) -> dict[Path, Path]:
@@ -99,7 +125,7 @@ class PairedFiles:
 
     def of(self, counts: Path, name: Path, result: Path) -> Path:
         """`name` and `result` are the paths of the counts and of their result, in a folder run."""
-        stem, ours = _stem(name), self.folder / result
+        stem, ours = _stem(name.with_name(numbered.plain_name(counts).name)), self.folder / result
         stems = [f"{stem}{ome}{end}" for ome in ("", ".ome") for end in (*self.endings, "")]
         named = [path for each in stems for path in self.by_stem.get(each, ())]
         if self.pairing.is_result and ours.exists() and identity(ours) != identity(counts):

@@ -21,10 +21,10 @@ from .record import Entry
 def _content_hash(name: Path) -> str:
     """Of a file, and of those from which it takes its values."""
     path = split_name(name)[0]
-    linked = [other for other in linked_files(path) if other.exists() and not other.samefile(path)]
-    if not linked:
-        return file_hash(path)
-    return hashlib.sha256("".join(map(file_hash, [path, *linked])).encode()).hexdigest()
+    files = dict.fromkeys(file.resolve() for file in (path, *linked_files(path)) if file.exists())
+    if len(files) < 2:
+        return file_hash(next(iter(files), path))
+    return hashlib.sha256("".join(map(file_hash, files)).encode()).hexdigest()
 
 
 def settings_hash(request: Request) -> str:

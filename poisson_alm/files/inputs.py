@@ -21,7 +21,7 @@ from ..notes import Topic
 from ..pipeline.executor import Report
 from ..pipeline.stack import Stack
 from ..verdict import Verdict, merged
-from .maps import grid_image, map_notes, maps_within
+from .maps import check_same_sky, grid_image, map_notes, maps_within
 
 
 class FileImage(NamedTuple):
@@ -63,6 +63,7 @@ def open_stacks(
             raise InputError(
                 f"{key} is the counts themselves: choose its image as {file.name}[EXT]"
             )
+        check_same_sky(sources[0].header, config)
         stacks = [Stack.of_file(source, config, links and not blurred) for source in sources]
         stacks = [_with_psf(stack, fit) if blurred else stack for stack in stacks]
         stacks[0] = stacks[0].with_notes(Topic.FILE, *map_notes(config))

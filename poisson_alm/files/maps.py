@@ -1,12 +1,18 @@
 """The detector's maps as files: which they are, and how outputs name them."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from ..config import DEBLURRING_MODEL, MAP_NAMES, Config, map_files, with_files
 from ..errors import InputError
 from ..io import Header, open_image, split_name
+from ..notes import Notes
 from .ownership import identity
+
+_SAME_PLACE = 1.5  # pixels
 
 
 def portable(config: Config, folder: Path) -> Config:
@@ -56,8 +62,27 @@ def grid_image(config: Config, companion: Path | None = None) -> Header | None:
     maps = map_files(config)
     for name in filter(None, [*map(maps.get, MAP_NAMES), companion]):
         with open_image(name, None, config.limits) as source:
-            return source.header
+            return source.header.with_metadata(is_exposure=name == maps.get("exposure"))
     return None
+
+
+def check_same_sky(header: Header, config: Config) -> None:
+    """A map is applied pixel for pixel, so its sky coordinates must be those of the counts."""
+    from ..reports.positions import sky_of
+
+    for key, other in map_headers(config).items() if header.metadata.get("sky") else ():
+        ours, theirs = sky_of(header, Notes()), sky_of(other, Notes())
+        if ours and theirs and other.shape[-2:] == header.shape[-2:]:
+            corners = np.array([(1, 3, 1), (1, 1, 3)]) / 4 * np.array(header.shape[:-3:-1])[:, None]
+            places = (sky.wcs.pixel_to_world(*corners) for sky in (ours, theirs))
+            apart = 0.0
+            with suppress(AttributeError, ValueError):  # astropy does not know one of the frames
+                apart = np.max(next(places).separation(next(places)).arcsec)
+            if apart > _SAME_PLACE * ours.arcseconds:
+                raise InputError(
+                    f"the map of detector.{key} lies {apart / 3600:.3g} degrees from the counts "
+                    "on the sky: take this observation's map, or reproject it"
+                )
 
 
 def maps_within(path: Path, config: Config) -> dict[int, str]:

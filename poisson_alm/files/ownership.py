@@ -71,8 +71,10 @@ def holds_result(path: Path) -> bool:
 def refuse_inputs(inputs: Iterable[Path], outputs: Iterable[Path]) -> None:
     """An input may end in `[EXT]`. A Zarr store is changed by anything written inside it."""
     files, outputs = [split_name(path)[0] for path in inputs], list(outputs)
-    if any(path.exists() for path in outputs):
-        files += [linked for path in files for linked in linked_files(path)]
+    linked = set[Path]()
+    for path in files if any(path.exists() for path in outputs) else ():
+        linked.update(() if path in linked else linked_files(path))
+    files += linked
     protected = set(map(identity, files))
     stores = {identity(path) for path in files if is_store(path)}
     for path in outputs:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..errors import InputError
 from ..io import open_images, split_name
 from ..io.folders import find_files
-from ..io.formats import format_of, named_format, output_format
+from ..io.formats import exists, format_of, named_format, output_format
 from .command import Job, Request
 from .finding import PairedFiles, find_counts, is_folder, result_name, result_names
 from .maps import setting_files
@@ -34,7 +34,7 @@ def plan(request: Request) -> Plan:
         raise InputError(f"workers must be 1 or more, not {request.workers}")
     given = [path for path in (request.source, request.paired, request.config_file) if path]
     for file in (split_name(path)[0] for path in given):
-        if not file.exists():
+        if not exists(file):
             raise InputError(f"{file} does not exist")
     request.command.check(request)
     paired, pairing = None, request.command.pairing
@@ -84,12 +84,11 @@ def _folder(request: Request, paired: PairedFiles | None) -> Plan:
     every, _ = find_files(folder, "*", request.recursive, results)
     others = [*paired.files_apart_from(folder)] if paired else []
     others += [split_name(request.paired)[0]] if request.paired else []
-    # Names are given out among all images, so that they do not depend on the pattern.
-    names = result_names(folder, sorted(set(every) - set(others)))
     found, unread = find_counts(
         folder, request.config, request.pattern, request.recursive, results, others
     )
-    jobs = []
+    # Names are given out among all images, so that they do not depend on the pattern.
+    names, jobs = result_names(folder, sorted({*every, *found} - {*others})), []
     for path in found:
         name, result = path.relative_to(folder), names[path]
         own = paired.of(path, name, result) if paired else request.paired

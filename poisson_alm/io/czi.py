@@ -1,5 +1,6 @@
 """Zeiss's CZI, through czifile. Each scene is an image, with its tiles in place. Read only."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import imagecodecs
 import numpy as np
 
 from ..config import InputConfig, LimitsConfig
-from ..errors import InputError
+from ..errors import InputError, install_line
 from .optics import optics, with_optics
 from .source import Frames, Header, Metadata, Part, Source, check_size
 from .units import pixel_steps
@@ -28,8 +29,11 @@ _DIMENSIONS = ".//Information/Image/Dimensions/"
 
 
 def _spans(entry: Any) -> dict[str, range]:
-    """Where a stored block lies along each axis."""
-    spans = {d.dimension: range(d.start, d.start + d.size) for d in entry.dimension_entries}
+    """Where a stored block lies along each axis, in its own pixels."""
+    spans = {}
+    for along in entry.dimension_entries:
+        start = round(along.start * along.stored_size / along.size)
+        spans[along.dimension] = range(start, start + along.stored_size)
     return dict.fromkeys([*_LETTERS, "S", "M"], range(1)) | spans
 
 
@@ -48,7 +52,7 @@ def _decoded(entry: Any) -> np.ndarray:
         data = np.frombuffer(data, np.uint8).reshape(2, -1).T.tobytes() if split else data
     else:
         raise InputError("it is in a camera's own compression: save it uncompressed from ZEN")
-    values = np.frombuffer(data, np.dtype(entry.dtype).base).reshape(entry.shape)
+    values = np.frombuffer(data, np.dtype(entry.dtype).base).reshape(entry.stored_shape)
     return values[..., [2, 1, 0, 3][: values.shape[-1]]] if values.shape[-1] > 1 else values
 
 
@@ -64,20 +68,25 @@ def _is_lossy(entry: Any) -> bool:
     return bool(stream[at + 3 * windowed] & 0x10)
 
 
-def _resampled_notes(entries: list[Any], root: ElementTree.Element) -> list[str]:
-    """Of channels that have no block at the image's resolution, as a PALM file's may not."""
-    channels = [
-        {c for e in entries if (e.stored_shape == e.shape) is full for c in _spans(e)["C"]}
-        for full in (False, True)
-    ]
-    return [
-        f"left out channel {' '.join([str(c), *_described(root, range(c, c + 1))['channels']])}, "
-        "which is stored at another resolution: export it from ZEN on its own"
-        for c in sorted(channels[0] - channels[1])
-    ]
+def _scale(entry: Any) -> float:
+    """Its stored pixels for each of the image's. A pyramid's levels have fewer, PALM has more."""
+    along = next(d for d in entry.dimension_entries if d.dimension == "X")
+    return float(f"{along.stored_size / along.size:.3g}")
 
 
-def _described(root: ElementTree.Element, channels: range) -> Metadata:
+def _images(entries: list[Any]) -> dict[tuple[int, float], list[Any]]:
+    """By scene and scale. Each channel is taken at the image's own scale, or else at its finest."""
+    scales, images = defaultdict(set), defaultdict(list)
+    for entry in entries:
+        scales[_spans(entry)["C"]].add(_scale(entry))
+    for entry in entries:
+        own = scales[_spans(entry)["C"]]
+        if _scale(entry) == (1 if 1 in own else max(own)):
+            images[_spans(entry)["S"].start, _scale(entry)].append(entry)
+    return dict(sorted(images.items(), key=lambda item: (item[0][0], item[0][1] != 1)))
+
+
+def _described(root: ElementTree.Element, channels: range, scale: float) -> Metadata:
     sizes = {a: (root.findtext(f".//Scaling/Items/Distance[@Id='{a}']/Value"), "m") for a in "XYZ"}
     sizes["T"] = root.findtext(_DIMENSIONS + "T/Positions/Interval/Increment"), "s"
     own = root.findall(_DIMENSIONS + "Channels/Channel")[channels.start : channels.stop]
@@ -93,16 +102,22 @@ def _described(root: ElementTree.Element, channels: range) -> Metadata:
         )
         for channel in own
     ]
+    shown = {c.get("Id"): c.findtext("Color") for c in root.findall(".//DisplaySetting//Channel")}
+    colours = [(shown.get(c.get("Id")) or c.findtext("Color") or "")[-6:].upper() for c in own]
     named: Metadata = {
-        "pixel_sizes": pixel_steps(sizes),
+        "pixel_sizes": {
+            a: s._replace(size=s.size / scale) if a in "XY" else s
+            for a, s in pixel_steps(sizes).items()
+        },
         "channels": [c.get("Name", "") for c in own],
+        "colours": colours
+        if all(re.fullmatch("[0-9A-F]{6}", colour) for colour in colours)
+        else [],
     }
     return named | with_optics(lenses)
 
 
-def _open(
-    entries: list[Any], root: ElementTree.Element, name: str, notes: list[str], limits: LimitsConfig
-) -> Source:
+def _open(entries: list[Any], root: ElementTree.Element, name: str, limits: LimitsConfig) -> Source:
     spans = [_spans(entry) for entry in entries]
     extent = {
         axis: range(min(s[axis].start for s in spans), max(s[axis].stop for s in spans))
@@ -112,13 +127,16 @@ def _open(
     samples = max(np.dtype(entry.dtype).shape for entry in entries)
     shape = (*(len(extent[axis]) for axis in (*leading, "Y", "X")), *samples)
     check_size(shape[: len(leading)], shape[len(leading) :], limits)
-    metadata = _described(root, extent["C"]) | {"name": name, "alpha": (3,) * (samples == (4,))}
+    metadata = _described(root, extent["C"], _scale(entries[0])) | {
+        "name": name,
+        "alpha": (3,) * (samples == (4,)),
+    }
     metadata["lossy"] = any(entry.compression == _JPEG for entry in entries) or _is_lossy(
         entries[0]
     )
     axes = "".join(_LETTERS[axis] for axis in leading) + "YX" + "S" * len(samples)
     dtype = np.result_type(*{np.dtype(entry.dtype).base for entry in entries})
-    header = Header(shape, axes, metadata, dtype).with_notes(*notes)
+    header = Header(shape, axes, metadata, dtype)
     tiles = defaultdict(list)
     for number in sorted(range(len(entries)), key=lambda number: spans[number]["M"].start):
         for place in product(*(spans[number][axis] for axis in leading)):
@@ -151,10 +169,14 @@ def _open(
 
 @contextmanager
 def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
+    if czifile.__version__ >= "2020":
+        raise InputError(
+            f"czifile {czifile.__version__} is too new to read it: {install_line('formats')}"
+        )
     with warnings.catch_warnings(action="ignore"):
         file = czifile.CziFile(str(path), multifile=False)
     with file:
-        root, scenes = ElementTree.Element("none"), defaultdict(list)
+        root = ElementTree.Element("none")
         last = max(file.header.directory_position, file.header.metadata_position)
         if last >= path.stat().st_size:
             raise ValueError("the file ends before its directory")
@@ -164,16 +186,12 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             entries = file.subblock_directory
         if any(entry.file_part != file.header.file_part for entry in entries):
             raise InputError("its planes are spread over several files: save it as one from ZEN")
-        for entry in entries:
-            if entry.stored_shape == entry.shape:  # the others are the levels of a pyramid
-                scenes[_spans(entry)["S"].start].append(entry)
-        if entries and not scenes:
-            raise InputError("it holds only resampled planes: export the raw ones from ZEN")
         named = {
             s.get("Index"): s.get("Name") for s in root.findall(_DIMENSIONS + "S/Scenes/Scene")
         }
-        names = {scene: named.get(str(scene)) or f"scene {scene}" for scene in sorted(scenes)}
-        notes = _resampled_notes(entries, root)
-        yield [
-            Part(partial(_open, scenes[s], root, n, notes, limits), (n,)) for s, n in names.items()
-        ]
+        parts = []
+        for (scene, scale), own in _images(entries).items():
+            name = named.get(str(scene)) or f"scene {scene}"
+            name += "" if scale == 1 else f" at {scale:g} times the resolution"
+            parts.append(Part(partial(_open, own, root, name, limits), (name,)))
+        yield parts

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,26 @@ def _leading(data: Any, count: int) -> tuple[list[int], str]:
     return ([count], "T" if timed else "Q") if count > 1 else ([], "")
 
 
+def _rescaling(data: Any, number: int) -> tuple[float, float]:
+    """A frame's slope and intercept: its own, those of all frames, or the file's."""
+    for groups, at in (("PerFrame", number), ("Shared", 0)):
+        with suppress(AttributeError, IndexError):
+            data = getattr(data, f"{groups}FunctionalGroupsSequence")[
+                at
+            ].PixelValueTransformationSequence[0]
+            break
+    return float(data.get("RescaleSlope") or 1), float(data.get("RescaleIntercept") or 0)
+
+
+def _is_rescaled(data: Any) -> bool:
+    return any(_rescaling(data, n) != (1, 0) for n in range(int(data.get("NumberOfFrames") or 1)))
+
+
+def _rescaled(data: Any, stored: Header, number: int) -> np.ndarray:
+    slope, intercept = _rescaling(data, number)
+    return (_frame(data, stored, number) * slope + intercept).astype(np.float32)
+
+
 def _described(data: Any, axes: str) -> Metadata:
     measures = data
     with suppress(AttributeError, IndexError):
@@ -61,13 +82,19 @@ def _described(data: Any, axes: str) -> Metadata:
     with suppress(TypeError, ValueError):
         rows, columns = measures.get("PixelSpacing") or data.get("ImagerPixelSpacing")
         sizes |= {"Y": (rows, "mm"), "X": (columns, "mm")}
-    scaled = (data.get("RescaleSlope") or 1, data.get("RescaleIntercept") or 0) != (1, 0)
+    notes = ["its rescale slope and intercept were applied"] if _is_rescaled(data) else []
+    not_counts = ""
+    if (
+        data.get("PixelIntensityRelationshipSign") == -1
+        or data.get("PixelIntensityRelationship") == "LOG"
+    ):
+        notes.append(not_counts := "its header says that its values are inverted or logarithmic")
     syntax = data.file_meta.get("TransferSyntaxUID")
     return {
         "pixel_sizes": pixel_steps({axis: size for axis, size in sizes.items() if axis in axes}),
         "lossy": syntax in _LOSSY or data.get("LossyImageCompression") == "01",
-        "notes": ["its values are read as stored, without its rescale slope and intercept"]
-        * scaled,
+        "notes": notes,
+        "not_counts": not_counts,
         "ome": {},
     }
 
@@ -98,4 +125,10 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         kind = "ui"[data.PixelRepresentation] if "PixelData" in data else "f"
         axes, dtype = letters + "YXS"[: len(frame)], f"{kind}{-(-data.BitsAllocated // 8)}"
         header = Header((*lengths, *frame), axes, _described(data, axes), np.dtype(dtype))
-    yield only(header, Frames(header, partial(_frame, data, header)))
+    if _is_rescaled(data):
+        yield only(
+            replace(header, dtype=np.dtype(np.float32)),
+            Frames(header, partial(_rescaled, data, header)),
+        )
+    else:
+        yield only(header, Frames(header, partial(_frame, data, header)))

@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from ..errors import InputError, install_line
+from . import numbered
 
 
 class Format(NamedTuple):
@@ -34,6 +35,7 @@ _ELECTRON: Any = {"parts": "signals", "module": "electron", "extra": "electron"}
 FORMATS = {
     "tiff": Format(".tif .tiff .btf .tf8", rb"II[*+]\0|MM\0[*+]", "several", "series"),
     "fits": Format(".fits .fit .fts .fits.gz .fit.gz .fts.gz .ftz .fz", rb"SIMPLE  =", "one"),
+    "deltavision": Format(".dv .r3d", rb"(?s).{96}(\xa0\xc0.{98}[\1-\5]\0|\xc0\xa0.{98}\0[\1-\5])"),
     "mrc": Format(".mrc .mrcs .map .rec .st", rb"(?s).{208}MAP [\x44\x11\0]", "one"),
     "npy": Format(".npy", rb"\x93NUMPY", "one"),
     "png": Format(".png", rb"\x89PNG\r\n", "integers"),
@@ -62,7 +64,7 @@ _CONVERTERS = {
     ".dcm .dicom": "pydicom or Fiji",
     ".eer": "RELION's relion_convert_to_tiff",
     ".spe .sif .sdt .oib .oif .oir .vsi .zvi .lof .xlef": "Bio-Formats' bfconvert",
-    ".ics .ids .dv .ims": "Bio-Formats' bfconvert",
+    ".ics .ids .ims": "Bio-Formats' bfconvert",
     ".cbf .edf .mccd": "FabIO",
     ".nii .nii.gz .nrrd .mha": "SimpleITK or Fiji",
     ".cr2 .cr3 .nef .arw .dng .orf .raf .rw2 .pef": "rawpy",
@@ -118,6 +120,8 @@ def _content_format(path: Path) -> str | None:
 
 def format_of(path: Path) -> str | None:
     """The format to read a file in: by its content, or by its name where that is unknown."""
+    if numbered.axis_in(path):
+        return next(map(format_of, numbered.members(path)), None)
     if os.path.isdir(path):
         return "zarr" if is_store(path) else None
     if (kind := _content_format(path)) == "hdf5":
@@ -156,10 +160,17 @@ def output_format(path: Path, source: Path | None = None) -> str:
 
 def linked_files(path: Path) -> list[Path]:
     """The other files from which this one takes its values."""
+    if numbered.axis_in(path):
+        return [*numbered.members(path)]
     with suppress(InputError, OSError):
-        if format_of(path) == "hdf5":
-            return module_of("hdf5").linked_files(path)
+        if (kind := format_of(path)) in ("hdf5", "tiff"):
+            return module_of(str(kind)).linked_files(path)
     return []
+
+
+def exists(path: Path) -> bool:
+    """Also if it is the name of numbered files."""
+    return bool(numbered.members(path)) if numbered.axis_in(path) else path.exists()
 
 
 def module_of(kind: str) -> ModuleType:

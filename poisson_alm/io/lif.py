@@ -19,6 +19,14 @@ from .source import Metadata, Part, Source, check_size
 from .units import pixel_steps
 
 _LETTERS = {**{axis: axis for axis in "XYZTCSA"}, "λ": "E", "Λ": "E", "M": "R"}
+_COLOURS = {
+    "red": "FF0000",
+    "green": "00FF00",
+    "blue": "0000FF",
+    "cyan": "00FFFF",
+    "magenta": "FF00FF",
+    "yellow": "FFFF00",
+}
 _DESCRIPTION = "./Data/Image/ImageDescription/"
 
 logging.getLogger("liffile").addHandler(logging.NullHandler())
@@ -37,15 +45,16 @@ class _Pixels(SimpleNamespace):
         return frame[selection[-2:]][(None,) * len(outer)]
 
 
-def _channels(image: Any) -> list[str]:
-    """By their dyes, or else by the colours in which they are shown."""
+def _channels(image: Any) -> Metadata:
+    """Named by their dyes, or else by the colours in which they are shown."""
     channels = image.xml_element.findall(_DESCRIPTION + "Channels/ChannelDescription")
     channels.sort(key=lambda channel: int(channel.get("BytesInc")))
     names = [
         channel.findtext("./ChannelProperty[Key='DyeName']/Value") or channel.get("LUTName", "")
         for channel in channels
     ]
-    return names if len(names) == image.sizes.get("C", 1) else []
+    colours = [_COLOURS.get(channel.get("LUTName", "").lower(), "FFFFFF") for channel in channels]
+    return {"channels": names, "colours": colours} if len(names) == image.sizes.get("C", 1) else {}
 
 
 def _optics(image: Any) -> dict[str, Any]:
@@ -82,7 +91,7 @@ def _open(image: Any, limits: LimitsConfig) -> Source:
     metadata: Metadata = {
         "name": image.path,
         "pixel_sizes": pixel_steps(sizes),
-        "channels": _channels(image),
+        **_channels(image),
         **with_optics([_optics(image)]),
     }
     pixels = _Pixels(image=image, shape=image.shape, dtype=image.dtype, whole=cache(image.asarray))

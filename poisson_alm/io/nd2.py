@@ -17,9 +17,21 @@ from .source import Frames, Header, Metadata, Part, Source
 from .units import pixel_steps
 
 
-def _described(file: Any) -> Metadata:
+def _times(file: Any, position: int) -> list[float]:
+    """Of each time's first frame, by its stamp."""
+    with suppress(Exception), warnings.catch_warnings(action="error"):  # it warns if it has none
+        numbers = [
+            n
+            for n, at in enumerate(file.loop_indices)
+            if at.get("P", 0) == position and not at.get("Z")
+        ]
+        return [file.frame_metadata(n).channels[0].time.relativeTimeMs / 1000 for n in numbers]
+    return []
+
+
+def _described(file: Any, position: int) -> Metadata:
     """The library raises errors of any type for odd metadata, which must not cost the pixels."""
-    sizes, channels, lenses = {}, [], []
+    sizes, channels, lenses, colours = {}, [], [], []
     with suppress(Exception):
         lenses = [_optics(one.channel, one.microscope) for one in file.metadata.channels]
     with suppress(Exception):
@@ -34,7 +46,18 @@ def _described(file: Any) -> Metadata:
             if loop.type in ("TimeLoop", "NETimeLoop"):  # one step, unless it has several phases
                 [phase] = getattr(loop.parameters, "periods", [loop.parameters])
                 sizes["T"] = phase.periodDiff.avg or phase.periodMs, "ms"
+    with suppress(Exception):
+        colours = [channel.channel.color.as_hex()[1:].upper() for channel in file.metadata.channels]
+    times = _times(file, position)
+    if (
+        len(times) > 1
+        and "T" not in pixel_steps(sizes)
+        and np.ptp(np.diff(times)) < 0.2 * np.mean(np.diff(times))
+    ):
+        sizes["T"] = np.mean(np.diff(times)), "s"
     named: Metadata = {
+        "colours": colours,
+        "times": times,
         "pixel_sizes": pixel_steps(sizes),
         "channels": channels if any(channels) else [],
     }
@@ -68,7 +91,7 @@ def _open(file: Any, position: int, name: str) -> Source:
     sizes = {axis: length for axis, length in file.sizes.items() if axis not in "PYXS"}
     sizes |= {"Y": file.attributes.heightPx, "X": file.attributes.widthPx}
     sizes |= {"S": file.sizes["S"]} if "S" in file.sizes else {}
-    metadata: Metadata = {**_described(file), "name": name}
+    metadata: Metadata = {**_described(file, position), "name": name}
     header = Header(tuple(sizes.values()), "".join(sizes).replace("U", "Q"), metadata, file.dtype)
     # The library gives zeros for the frames that a stopped acquisition never took.
     taken, planned = file.attributes.sequenceCount, math.prod(loops.values())

@@ -6,6 +6,7 @@ from typing import Any
 from ..config.fields import as_number
 from ..config.psf import IMMERSIONS
 
+_COLOURS = {480: "0000FF", 500: "00FFFF", 560: "00FF00", 590: "FFFF00", 660: "FF0000"}
 _RANGES = {
     "na": (0.01, 1.8),
     "immersion": (1, 2),
@@ -47,3 +48,8 @@ def in_sample(diameter: Any, magnification: Any) -> float:
 def with_optics(channels: list[dict[str, Any]]) -> Any:
     """The entry for an image's metadata, if any channel has optics."""
     return {"optics": channels} if any(channels) else {}
+
+
+def colour_of(wavelength: float) -> str:
+    """As microscopists show light of this wavelength, in RRGGBB."""
+    return next((rgb for below, rgb in _COLOURS.items() if wavelength < below), "FF00FF")

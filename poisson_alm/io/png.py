@@ -33,6 +33,15 @@ _SOFTWARE = b"tEXtSoftware\0"
 logging.getLogger("imagecodecs").addFilter(lambda entry: "Interlace" not in entry.getMessage())
 
 
+def _animated(content: bytes, count: int, limits: LimitsConfig) -> list[Part]:
+    width, height = struct.unpack(">II", content[16:24])
+    check_size((count,), (height, width), limits)
+    data = imagecodecs.apng_decode(content).reshape(count, height, width, -1)
+    alpha = (data.shape[-1] - 1,) if data.shape[-1] in (2, 4) else ()
+    data = data[..., 0] if data.shape[-1] == 1 else data
+    return only(Header(data.shape, "TYXS"[: data.ndim], {"alpha": alpha}, data.dtype), [*data])
+
+
 @contextmanager
 def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
     content = path.read_bytes()
@@ -40,14 +49,16 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         raise ValueError("no PNG signature")
     width, height, bits, colour = struct.unpack(">IIBB", content[16:26])
     check_size((), (height, width), limits)
+    chunks = content[: content.find(b"IDAT")]
+    if b"acTL" in chunks:
+        yield _animated(content, int.from_bytes(chunks.partition(b"acTL")[2][:4]), limits)
+        return
     data = imagecodecs.png_decode(content)
     alpha = (data.shape[-1] - 1,) if data.ndim == 3 and data.shape[-1] in (2, 4) else ()
     if colour == _GREY and bits < 8:  # the decoder stretches these to 0-255
         grey = data[..., 0] if alpha else data
         grey //= 255 // (2**bits - 1)
-    chunks = content[: content.find(b"IDAT")]
-    notes = ["it is animated, and only its first frame is read"] if b"acTL" in chunks else []
-    metadata: Metadata = {"alpha": alpha, "bits": bits, "notes": notes}
+    metadata: Metadata = {"alpha": alpha, "bits": bits}
     metadata["result"] = is_result(chunks.partition(_SOFTWARE)[2].decode("latin-1"))
     yield only(Header(data.shape, "YXS"[: data.ndim], metadata, data.dtype), [data])
 

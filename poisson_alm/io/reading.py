@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
+from . import numbered
 from .formats import FORMATS, format_of, how_to_convert, module_of, split_name
 from .source import Frames, Header, Image, Metadata, Part, Source, assemble, check_size, reframed
 
@@ -129,6 +130,12 @@ def open_contents(
     image = wanted.image if isinstance(choice, InputConfig) else choice
     wanted = wanted.model_copy(update={"image": image if named is None else named})
     kind = format_of(path)
+    if kind and numbered.axis_in(path) and numbered.members(path):
+        with ExitStack() as files:
+            opened = partial(open_image, image=wanted, limits=limits)
+            part = Part(partial(numbered.stacked, path, opened, files), number=0)
+            yield Contents(path, kind, [part], InputConfig(), limits)
+        return
     if not (path.is_file() or (kind and path.is_dir())):
         raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
     if kind is None:
@@ -173,7 +180,8 @@ def read_image(
     """Read one image of a file, in any supported format, and never rescale its values.
 
     Args:
-        path: may end in `[EXT]`, which takes the place of `image`.
+        path: may end in `[EXT]`, which takes the place of `image`. A name such as
+            "frame_{T}.tif" stands for numbered files, which give one stack along that axis.
         image: the index or name of an extension, series or data set; the first image if None,
             and then `metadata["notes"]` names the others. Or a `Config`'s `input`.
         limits: a `Config`'s `limits`.

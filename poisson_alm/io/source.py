@@ -41,10 +41,14 @@ class Metadata(TypedDict, total=False):
     notes: list[str]
     pixel_sizes: dict[str, Step]
     channels: list[str]
+    colours: list[str]  # of the channels, as RRGGBB
+    times: list[float]  # in seconds, along T
     unit: str
     alpha: tuple[int, ...]  # the colour samples that are transparency
     lossy: bool
     detector: str  # "camera" or "counts", if the file says
+    not_counts: str  # why the values cannot stand for photons
+    is_exposure: bool  # of the image on whose grid events are binned
     guessed_z: bool  # the file names no axes
     rows_are_depth: bool  # as in an XZ scan
     along: str  # the axis to link, where the format knows better than the usual order
@@ -349,3 +353,16 @@ def brief(history: Sequence[str]) -> list[str]:
 def short_history(history: Sequence[str]) -> bytes:
     """As one line of ASCII."""
     return "; ".join(brief(history)).encode("ascii", "backslashreplace").replace(b"\n", b" ")
+
+
+def in_imagej_order(image: Stream) -> Stream:
+    """Times, depths and then channels, if it has no other axes and can be read in any order."""
+    header, frames = image
+    letters = header.axes[:-2]
+    if not (isinstance(frames, Sequence) and header.axes.endswith("YX") and {*letters} <= {*"TZC"}):
+        return image
+    order = sorted(range(len(letters)), key=lambda axis: "TZC".index(letters[axis]))
+    numbers = np.arange(len(frames)).reshape(header.leading).transpose(order)
+    axes = "".join(letters[axis] for axis in order) + "YX"
+    ordered = replace(header, shape=(*numbers.shape, *header.frame_shape), axes=axes)
+    return Stream(ordered, Frames(ordered, lambda number: frames[int(numbers.flat[number])]))

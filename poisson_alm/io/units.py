@@ -24,16 +24,24 @@ _SECONDS = {
     3600.0: "h hr hour",
 }
 _DEGREES = {1.0: "deg degree", 1 / 60: "arcmin", 1 / 3600: "arcsec"}
+_ENERGIES = {1.0: "ev", 1e3: "kev"}
+_RECIPROCALS = {1.0: "1/nm", 10.0: "1/å", 1e-3: "1/μm 1/um"}
 _UNITS = {
     name: (factor, unit)
-    for unit, table in (("µm", _MICROMETRES), ("s", _SECONDS), ("deg", _DEGREES))
+    for unit, table in (
+        ("µm", _MICROMETRES),
+        ("s", _SECONDS),
+        ("deg", _DEGREES),
+        ("eV", _ENERGIES),
+        ("1/nm", _RECIPROCALS),
+    )
     for factor, names in table.items()
     for name in names.split()
 }
 
 
 class Step(NamedTuple):
-    """From one pixel or plane to the next. `unit` is "µm", "s" or "deg"."""
+    """From one pixel or plane to the next. `unit` is "µm", "s", "deg", "eV" or "1/nm"."""
 
     size: float
     unit: str

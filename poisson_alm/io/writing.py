@@ -14,10 +14,21 @@ from .._atomic import atomic_path
 from .._seal import BLANK
 from ..errors import InputError, PoissonWarning
 from .formats import FORMATS, module_of, output_format
-from .source import Header, Image, Metadata, Stream, frames_of, header_of, is_result, stack_axes
+from .source import (
+    Header,
+    Image,
+    Metadata,
+    Stream,
+    frames_of,
+    header_of,
+    in_imagej_order,
+    is_result,
+    stack_axes,
+)
 
+_MICROSCOPES = ("nd2", "czi", "lif", "imaris")  # whose results are opened in ImageJ
 # The metadata that mean the same in every format.
-_PORTABLE = ("alpha", "pixel_sizes", "channels", "name", "unit")
+_PORTABLE = ("alpha", "pixel_sizes", "channels", "colours", "optics", "times", "name", "unit")
 
 
 def result_dtype(header: Header, wanted: str) -> np.dtype:
@@ -99,6 +110,8 @@ def write_images(
     prepared, tally = [], Counter[object]()
     for header, frames in images:
         metadata, own = header.metadata, header.metadata.get("format", kind)
+        if kind == "tiff" and own in _MICROSCOPES:
+            header, frames = in_imagej_order(Stream(header, frames))
         if own != kind:
             if metadata.get("sky") or (header.pixel_sizes and not several):
                 notes.append(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..io import Image
 from ..io.units import pixel_steps
-from .reader import KEY
+from .reader import FILE, KEY
 
 _LETTERS = {
     **{letter.lower(): letter for letter in "ZTCEHRSMAPVL"},
@@ -19,6 +19,12 @@ _LOOK = ("colormap", "contrast_limits", "gamma", "blending", "opacity", "rgb", "
 
 def is_rgb(layer: Any) -> bool:
     return bool(getattr(layer, "rgb", False))
+
+
+def channels_of(viewer: Any, layer: Any) -> list[Any]:
+    """The layers that were read as the channels of the same image."""
+    image = layer.metadata.get(FILE)
+    return [one for one in viewer.layers if image and one.metadata.get(FILE) == image] or [layer]
 
 
 def axes_of(layer: Any) -> str:

@@ -1,7 +1,7 @@
 """The panel. It gathers the settings, hands the work to `jobs`, and shows what comes back."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -39,7 +39,7 @@ from .forms import (
     PsfForm,
     command_line,
 )
-from .layers import axes_of, image_of, visible_part
+from .layers import axes_of, channels_of, image_of, visible_part
 from .worker import Worker, explained
 
 _TASKS = ("Denoise", "Deconvolve", "Audit", "Measure")
@@ -88,6 +88,7 @@ class Panel(QScrollArea):
             viewer, lambda layer: layer.metadata.get(showing.MADE) not in ("preview", "audit")
         )
         self.through_psf = QCheckBox("it is deconvolved: blur it with that tab's PSF")
+        self.every = QCheckBox("run on all channels of this image")
         self.max_size, self.table = (
             QSpinBox(maximum=9999),
             showing.FeatureTable(viewer),
@@ -115,7 +116,12 @@ class Panel(QScrollArea):
             _form(
                 ("layer", self.source),
                 *(self.noise, self.curve, self.camera),
-                *(("preset", self.preset), ("link planes along", self.along), self.tasks),
+                *(
+                    ("preset", self.preset),
+                    ("link planes along", self.along),
+                    self.tasks,
+                    self.every,
+                ),
                 self._row(Preview=self.preview, Run=self.run, Cancel=self.cancel),
                 *(self.bar, self.message, self.table),
                 self._row(Save=self.save, Load=self.load, Command=self.command),
@@ -169,7 +175,10 @@ class Panel(QScrollArea):
             self._run(lambda job, progress: job.measure(size, labels, progress), "features")
         elif self.task != "Audit":
             error = self.error.isChecked()
-            self._run(lambda job, progress: job.run(error, progress), f"{self.task.lower()}d")
+            layers = channels_of(self.viewer, self.source.layer) if self.every.isChecked() else []
+            self._run(
+                lambda job, progress: job.run(error, progress), f"{self.task.lower()}d", layers
+            )
         elif self.candidate.layer is self.source.layer:
             raise InputError(
                 "choose another layer as the candidate: a denoised version of the counts"
@@ -241,10 +250,14 @@ class Panel(QScrollArea):
             _say(self.message, [explained(error)], certified=False)
 
     def _start(
-        self, work: Callable[[Any, Any], Any], done: Callable[[Any], None], sharp: bool
+        self,
+        work: Callable[[Any, Any], Any],
+        done: Callable[[Any], None],
+        sharp: bool,
+        layer: Any = None,
     ) -> None:
         try:
-            config, layer = self.config(sharp), self.source.layer
+            config, layer = self.config(sharp), layer or self.source.layer
         except ValueError as error:
             return self._failed(str(error).removeprefix("config: "))
         image, psf = image_of(layer), self.psf.layer if sharp else None
@@ -269,8 +282,16 @@ class Panel(QScrollArea):
 
         self.worker.start(job, done)
 
-    def _run(self, work: Callable[[Any, Any], Any], word: str) -> None:
-        layer, same_units = self.source.layer, "detector.exposure" not in self.kept
+    def _run(
+        self,
+        work: Callable[[Any, Any], Any],
+        word: str,
+        layers: Sequence[Any] = (),
+        before: tuple[list[str], bool] = ([], True),
+    ) -> None:
+        """On the `layers` in turn, or on the chosen one. `before` is the verdict so far."""
+        layer, *later = layers or [self.source.layer]
+        same_units = "detector.exposure" not in self.kept
 
         def done(display: Any) -> None:
             showing.add_images(self.viewer, layer, display, word, same_units)
@@ -281,12 +302,17 @@ class Panel(QScrollArea):
                 self.candidate.setCurrentText(
                     next(x.name for x in reversed(self.viewer.layers) if x.visible)
                 )
-            self._ended(display.text, display.certified)
+            text = (
+                [f"{layer.name}: {display.text[0]}", *display.text[1:]] if layers else display.text
+            )
+            lines = [*before[0], *text] if display.certified else [*text, *before[0]]
+            said = (lines, before[1] and display.certified)
+            self._run(work, word, later, said) if later else self._ended(*said)
 
         self._running = True
         _say(self.message, ["Working… The first run also compiles for some seconds."])
         self._refresh()
-        self._start(work, done, self.is_sharp)
+        self._start(work, done, self.is_sharp, layer)
 
     def _fitted(self, display: Any) -> None:
         _say(self.noise, display.text, display.certified)
@@ -329,6 +355,8 @@ class Panel(QScrollArea):
         ready = self.source.layer is not None and not self._running
         self.buttons["Run"].setEnabled(ready)
         self.buttons["Preview"].setEnabled(ready and self.task in _TASKS[:2])
+        several = ready and len(channels_of(self.viewer, self.source.layer)) > 1
+        self.every.setEnabled(several and self.task in _TASKS[:2])
         self.buttons["Cancel"].setEnabled(self._running)
         for widget in (self.source, self.camera):
             widget.setEnabled(not self._running)

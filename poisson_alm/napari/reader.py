@@ -19,10 +19,11 @@ from ..io.units import pixel_steps
 from ..samples import sample
 
 KEY = "poisson_alm"  # in a layer's metadata: the file's axes and what else it says
+FILE = "poisson_alm image"  # likewise: what the channels of one image share
 LayerData = tuple[Any, dict[str, Any], str]
 
 _LARGEST = 2**29  # bytes; a larger image is read a plane at a time
-_UNITS = {"µm": "micrometer", "s": "second", "deg": "degree"}
+_UNITS = {"µm": "micrometer", "s": "second", "deg": "degree", "eV": "eV", "1/nm": "1/nm"}
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 
 
@@ -90,6 +91,7 @@ def _layers(data: Any, header: Header, name: str) -> list[LayerData]:
     }
     if header.origin == "lower":  # the first row is at the bottom
         shared["affine"] = np.diag([*[1.0] * (len(shown) - 2), -1.0, 1.0, 1.0])
+    opening = str(uuid4())
     layers, names = [], header.metadata.get("channels", ())
     for number, values in enumerate(channels):
         own: dict[str, Any] = shared | {"name": name, "metadata": {KEY: metadata}}
@@ -98,9 +100,21 @@ def _layers(data: Any, header: Header, name: str) -> list[LayerData]:
             optics = header.metadata.get("optics", [])
             own["metadata"] = {KEY: metadata | {"optics": optics[number : number + 1] or optics}}
             own["name"] += f" {names[number] if number < len(names) and names[number] else number}"
-            own |= {"colormap": _COLOURS[number], "blending": "additive"}
+            own["metadata"][FILE] = opening
+            own |= {"colormap": _colour(header, number), "blending": "additive"}
         layers.append((values, own, "image"))
     return layers
+
+
+def _colour(header: Header, number: int) -> Any:
+    """The file's own, unless two channels would look the same."""
+    colours = header.metadata.get("colours", [])
+    is_usable = number < len(colours) == len({*colours})
+    return (
+        {"name": f"#{colours[number]}", "colors": ["black", f"#{colours[number]}"]}
+        if is_usable
+        else _COLOURS[number]
+    )
 
 
 def _contrast(values: Any) -> dict[str, Any]:

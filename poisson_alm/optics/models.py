@@ -73,14 +73,14 @@ class Microscope(NamedTuple):
             planes = min(math.ceil(2.5 * axial / step), _DEEPEST) if step else 0
             reach = (1 + self.pinhole) * airy
         reach = min(reach, max(_WIDEST * min(across), 1.5 * airy))
-        radii, fine = [math.ceil(reach / size) for size in across], airy / 16
+        radii, fine = [math.ceil(reach / size) for size in across], airy / 32
         distances = fine * np.arange(math.hypot(*np.multiply(radii, across) + across) / fine + 2)
         depths = self._focus(wavelength, axial) + step * np.arange(-planes, planes + 1)
         profile = self._intensity(wavelength, distances, depths)
         if self.kind == "two-photon":
             profile *= profile
         elif self.kind == "confocal":
-            profile = _through_pinhole(profile, 8 * self.pinhole)
+            profile = _through_pinhole(profile, 16 * self.pinhole)
             profile *= self._intensity(self.excitation, distances, depths)
         parts = [math.ceil(size / fine) if is_wide else 1 for size in across]
         return _on_pixels(profile, radii, np.divide(across, fine), parts)

@@ -167,6 +167,8 @@ class Stack:
         layout, header = self.layout, self.layout.header
         maps = Maps.load(layout.planes_shape, self.config, self.maps, layout.planar_map)
         said = header.metadata if header else {}
+        if cause := said.get("not_counts"):
+            raise InputError(f"{cause}, so they are no photon counts: export the linear raw data")
         kind = "lossy" if said.get("lossy") else said.get("detector", "")
         return Detector(self.config.detector, maps, kind, psfs=self.psfs and self.psfs.kernels)
 

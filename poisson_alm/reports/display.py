@@ -87,29 +87,26 @@ def contrast(plane: Any) -> float:
 def planes_with_signal(
     header: Header, read: Callable[[Index], Any], count: int = 1
 ) -> list[list[Index]]:
-    """For each channel: its plane of most contrast, and others from all over it up to `count`.
+    """The same `count` planes of each channel: the one of most contrast, and others from all over.
 
-    The channel that has the most contrast comes first.
+    The channel that has the most contrast comes first, and so does each channel's best plane.
     """
     channels: dict[Index, list[Index]] = {}
     for [index] in lanes(header.planes_shape[:-2], None):
         if not header.is_alpha(index):
             channels.setdefault(tuple(index[a] for a in header.channel_axes), []).append(index)
-    found = []
-    for planes in channels.values():
-        places = np.unique(np.linspace(0, len(planes) - 1, _PROBES).round().astype(int))
-        scores = {
-            planes[at]: contrast(read(planes[at])) if len(planes) > 1 or len(channels) > 1 else 0
-            for at in places
-        }
-        best = max(scores, key=scores.__getitem__)
-        lit = [
-            index
-            for index, score in scores.items()
-            if score >= 0.05 * scores[best] and index != best
-        ]
-        spread = np.unique(
-            np.linspace(0, len(lit) - 1, min(count - 1, len(lit))).round().astype(int)
-        )
-        found.append((scores[best], [best, *(lit[at] for at in spread)]))
-    return [planes for _, planes in sorted(found, key=lambda pair: -pair[0])]
+    table = [*channels.values()]
+    probed = np.unique(np.linspace(0, len(table[0]) - 1, _PROBES).round().astype(int))
+    if len(table) * len(probed) == 1:
+        return table
+    scores = np.array([[contrast(read(planes[at])) for at in probed] for planes in table])
+    order = np.argsort(-scores.max(axis=1), kind="stable")
+    best = list(dict.fromkeys(scores.argmax(axis=1)[order]))[:count]
+    is_lit = (scores >= 0.05 * scores.max(axis=1, keepdims=True)).any(axis=0)
+    lit = [at for at in np.flatnonzero(is_lit) if at not in best]
+    spread = np.linspace(0, len(lit) - 1, min(count - len(best), len(lit))).round().astype(int)
+    chosen = [*best, *(lit[at] for at in spread)]
+    return [
+        [table[c][probed[at]] for at in sorted(chosen, key=lambda at: -scores[c, at])]
+        for c in order
+    ]

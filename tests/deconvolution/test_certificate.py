@@ -136,7 +136,7 @@ def test_a_hot_pixel_is_infeasible_and_is_named():
     clean = pa.deconvolve(counts, 4.0, gain=1)
     counts[25, 12] = 3000
     with pytest.warns(
-        pa.PoissonWarning, match=r"too dim in the 1 x 1 pixels at row 25, column 12.*hot"
+        pa.PoissonWarning, match=r"too dim by .* in the 1 x 1 pixels at row 25, column 12.*hot"
     ):
         result = pa.deconvolve(counts, 4.0, gain=1, saturation="none")
     assert result.status == "infeasible" and result.violated and not result.converged

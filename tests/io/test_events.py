@@ -109,3 +109,45 @@ def test_an_integer_result_with_blank_passes_its_own_audit(tmp_path):
     files = (tmp_path / "a.fits", tmp_path / "b.fits", *QUICK)
     assert run("denoise", *files, "--set", "output.dtype=int16").exit_code == 0
     assert run("audit", *files).exit_code == 0
+
+
+def event_file(path, x, y, energy):
+    table = fits.BinTableHDU(np.rec.fromarrays([x, y, energy], names="X,Y,ENERGY"), name="EVENTS")
+    table.header.update(TLMIN1=0.5, TLMAX1=64.5, TLMIN2=0.5, TLMAX2=64.5)
+    table.header.update(DSTYP1="ENERGY", DSVAL1="2:100")
+    table.writeto(path)
+    return path
+
+
+def test_pixels_that_no_chip_saw_are_missing_and_a_sparse_sky_is_not(tmp_path):
+    x, y, energy = np.random.default_rng(0).uniform(0.5, 64.5, (3, 20000))
+    seen = (x < 40.5) & (abs(y - 30.5) > 3)
+    data = pa.read_image(event_file(tmp_path / "a.fits", x[seen], y[seen], energy[seen])).data
+    rows, columns = np.indices(data.shape) + 1
+    assert np.mean(np.isnan(data) != ((columns > 40) | (abs(rows - 30.5) < 3))) < 0.005
+    sparse = pa.read_image(event_file(tmp_path / "b.fits", x[:60], y[:60], energy[:60])).data
+    assert sparse.sum() == 60
+
+
+def test_several_bands_are_one_cube_with_a_true_header(tmp_path):
+    x, y, energy = np.random.default_rng(0).uniform(0.5, 64.5, (3, 20000))
+    source, bands = event_file(tmp_path / "a.fits", x, y, energy), "input.energy_band=[1,10,30,50]"
+    result = run("denoise", source, tmp_path / "b.fits", "--preset", "fast", "--set", bands)
+    assert result.exit_code == 0 and "linked along E" in result.output
+    with fits.open(tmp_path / "b.fits") as hdus:
+        counted = np.histogram(energy, [1, 10, 30, 50])[0]
+        np.testing.assert_allclose(hdus[0].data.sum((1, 2)), counted, rtol=0.01)
+        assert hdus[0].header["DSVAL1"] == "2:50" and [*hdus["BANDS"].data["E_MAX"]] == [10, 30, 50]
+
+
+def test_a_map_on_another_part_of_the_sky_is_refused(tmp_path):
+    for name, longitude in (("counts", 0.0), ("same", 0.01), ("other", 5.0)):
+        cards = {"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CDELT1": -0.05, "CDELT2": 0.05}
+        fits.writeto(
+            tmp_path / f"{name}.fits", np.ones((9, 9)), fits.Header(cards | {"CRVAL1": longitude})
+        )
+    same, other = (
+        run("denoise", tmp_path / "counts.fits", tmp_path / "b.fits", "--exposure", tmp_path / name)
+        for name in ("same.fits", "other.fits")
+    )
+    assert same.exit_code == 0 and other.exit_code == 2 and "5 degrees from" in other.output

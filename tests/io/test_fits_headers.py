@@ -72,7 +72,7 @@ def test_tables_that_the_header_names_are_copied(tmp_path):
         assert hdus["MY_BANDS"].data["E_MIN"].tolist() == [1, 10]
 
 
-def test_a_wrong_gzip_checksum_is_refused_and_a_wrong_datasum_is_noted(tmp_path):
+def test_a_wrong_gzip_checksum_or_datasum_is_refused(tmp_path):
     fits.writeto(path := tmp_path / "a.fits", COUNTS, checksum=True)
     assert not pa.read_image(path).metadata["notes"]
     packed = bytearray(gzip.compress(content := path.read_bytes(), 0))
@@ -81,7 +81,8 @@ def test_a_wrong_gzip_checksum_is_refused_and_a_wrong_datasum_is_noted(tmp_path)
     with pytest.raises(pa.InputError, match="damaged.*CRC"):
         pa.read_image(tmp_path / "a.fits.gz")
     path.write_bytes(content[:2880] + b"\1" + content[2881:])
-    assert "DATASUM" in pa.read_image(path).metadata["notes"][0]
+    with pytest.raises(pa.InputError, match="DATASUM, so it is damaged"):
+        pa.read_image(path)
 
 
 def test_a_gzipped_cube_is_unpacked_once(tmp_path, monkeypatch):

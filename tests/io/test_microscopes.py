@@ -178,9 +178,10 @@ def test_a_czi_in_jpeg_xr_is_lossy_if_it_lost_something(tmp_path, level):
     assert image.metadata["lossy"] == (image.data != values).any() == (level < 1)
 
 
-def test_a_czi_channel_at_another_resolution_is_named(tmp_path):
+def test_a_czi_channel_at_another_resolution_is_an_image_of_its_own(tmp_path):
     image = raw_czi(tmp_path / "a.czi", [(0, 16, 0, bytes(512)), (1, 32, 0, bytes(2048))])
-    assert image.data.shape == (16, 16) and "left out channel 1" in image.metadata["notes"][0]
+    assert image.data.shape == (16, 16) and "2 times the resolution" in image.metadata["notes"][0]
+    assert pa.read_image(tmp_path / "a.czi", 1).data.shape == (32, 32)
 
 
 def test_an_oversized_ptu_header_is_refused_in_little_memory(tmp_path):

@@ -91,7 +91,7 @@ def test_a_preview_covers_the_visible_part_of_the_slice(user):
     user.viewer.camera.zoom *= 4
     user.qtbot.waitUntil(lambda: layer.corner_pixels[0, 1] > 0)
     for _ in range(2):
-        assert "Preview" in user.press("Preview")
+        assert "a preview of" in user.press("Preview")
     _, preview = user.viewer.layers
     plane, top, left = np.rint(layer.world_to_data(preview.data_to_world((0, 0, 0)))).astype(int)
     _, height, width = preview.data.shape
@@ -137,7 +137,7 @@ def test_every_kind_of_layer_is_denoised(user, kind):
     else:
         user.viewer.add_labels(COUNTS.astype(np.int32))
     user.panel.preset.setCurrentText("fast")
-    assert "Preview" in user.press("Preview")
+    assert "a preview of" in user.press("Preview")
     user.press("Run")
     _, result = user.viewer.layers
     data = result.data[0] if kind == "multiscale" else result.data
@@ -155,15 +155,15 @@ def test_deconvolve_audit_and_measure(user):
     assert "needs a PSF" in user.press("Run", "Deconvolve")
     user.panel.psf.kind.setCurrentText("a layer")
     user.panel.psf.choice.setCurrentText("bead")
-    assert "does not check the PSF" in user.press("Run")
+    assert "checks neither the PSF" in user.press("Run")
     np.testing.assert_array_equal(user.viewer.layers[-1].data, pa.deconvolve(counts, psf).image)
     user.panel.through_psf.setChecked(True)
     assert "Passed" in user.press("Run", "Audit")
     user.panel.through_psf.setChecked(False)
     user.panel.candidate.setCurrentText("wrong")
-    assert "Failed" in user.press("Run") and user.viewer.layers["raw audit"].data[20, 10] > 5
+    assert "Not certified" in user.press("Run") and user.viewer.layers["raw audit"].data[20, 10] > 5
     user.panel.max_size.setValue(12)
-    assert "Compact spots: 1." in user.press("Run", "Measure")
+    assert "1 spot and" in user.press("Run", "Measure")
     points = user.viewer.layers["raw features"]
     np.testing.assert_allclose(points.data[points.features["kind"] == "spot"], [[34, 44]], atol=1)
     assert user.panel.table.rowCount() == len(points.data)
@@ -172,12 +172,12 @@ def test_deconvolve_audit_and_measure(user):
 def test_the_noise_model_is_shown_and_corrected_and_errors_stay_in_the_panel(user):
     user.viewer.open_sample("poisson_alm", "movie")
     user.wait()
-    assert "estimated" in user.panel.noise.text() and user.panel.curve.isVisible()
+    assert "Estimated gain" in user.panel.noise.text() and user.panel.curve.isVisible()
     for name, text in (("offset", "100"), ("read_noise", "3"), ("gain", "0.4")):
         user.type(user.panel.camera.lines[f"detector.{name}"], text)
-    assert "check: failed" in user.panel.noise.text()
+    assert "check failed" in user.panel.noise.text()
     user.type(user.panel.camera.lines["detector.gain"], "2.2")
-    assert "check: passed" in user.panel.noise.text()
+    assert "check passed" in user.panel.noise.text()
     user.type(user.panel.camera.lines["detector.gain"], "much")
     assert "must be a positive number" in user.press("Run") and len(user.viewer.layers) == 1
 
@@ -225,3 +225,22 @@ def test_a_large_file_is_read_a_plane_at_a_time(user, tmp_path, monkeypatch):
     [layer] = user.viewer.open(tmp_path / "a.fits", plugin="poisson_alm")
     assert isinstance(layer.data, da.Array) and (layer.data[2].compute() == STACK[2]).all()
     assert layer.data_to_world((0, 5, 0))[1] < layer.data_to_world((0, 0, 0))[1]  # FITS is y-up
+
+
+def test_all_channels_run_at_once_and_are_saved_with_their_axes_and_units(user, tmp_path):
+    metadata = {"axes": "ZCYX", "unit": "um", "spacing": 0.3}
+    both = np.stack([STACK, STACK[::-1]], 1)
+    tifffile.imwrite(tmp_path / "a.tif", both, imagej=True, resolution=(10, 10), metadata=metadata)
+    user.viewer.open(tmp_path / "a.tif", plugin="poisson_alm")
+    user.wait()
+    user.panel.every.setChecked(True)
+    user.press("Run")
+    user.qtbot.waitUntil(lambda: len(user.viewer.layers) == 4, timeout=60_000)
+    results = user.viewer.layers[2:]
+    results[0].save(str(tmp_path / "one.tif"), plugin="poisson_alm")
+    user.viewer.layers.selection = set(results)
+    user.viewer.layers.save(str(tmp_path / "both.tif"), selected=True, plugin="poisson_alm")
+    one, saved = (pa.read_image(tmp_path / name) for name in ("one.tif", "both.tif"))
+    assert (one.axes, saved.axes) == ("ZYX", "ZCYX")
+    assert one.metadata["pixel_sizes"]["Z"] == saved.metadata["pixel_sizes"]["Z"] == (0.3, "µm")
+    np.testing.assert_array_equal(saved.data[:, 1], results[1].data)

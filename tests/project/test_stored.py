@@ -214,11 +214,9 @@ def test_the_third_releases_configs_and_modules_keep_their_settings(third):
     config, module = pa.load_config(third / "config.yaml"), pa.PoissonDenoiser("smooth")
     assert config.objective.fast and config.detector.excess_noise == 1.2 and config.psf.fwhm
     module.load_state_dict(torch.load(third / "state_dict.pt", weights_only=True))
-    # A module holds the defaults of its release, and a file only what it names.
-    assert module.config == torch.load(third / "module.pickle", weights_only=False).config
-    assert (
-        module.config.model_dump() == pa.load_config(config, ["detector.stripes=none"]).model_dump()
-    )
+    assert module.config == config
+    pickled = torch.load(third / "module.pickle", weights_only=False).config  # with its defaults
+    assert pickled.model_dump() == pa.load_config(config, ["detector.stripes=none"]).model_dump()
     assert pa.load_config(third / "camera.yaml").detector.gain == pytest.approx(4, rel=0.1)
 
 

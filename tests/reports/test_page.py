@@ -10,6 +10,7 @@ from commands import run
 from PIL import Image
 
 import poisson_alm as pa
+from poisson_alm.reports.page import _reduced
 
 FAST = ("--preset", "fast", "--gain", 1)
 
@@ -70,6 +71,8 @@ def test_a_stacks_page_shows_a_plane_with_signal_and_its_controls_work(page, tmp
     page.select_option("[name=plane]", "depth 3 of 0-6")
     assert page.inner_text(".name").startswith("depth 3")
     page.select_option("[name=channel]", "channel 1")
+    assert page.inner_text(".name") == "depth 3 of 0-6, channel 1"
+    page.select_option("[name=plane]", "depth 1 of 0-6")
     assert (
         page.inner_text(".name") == "depth 1 of 0-6, channel 1"
         and picture(page, "after")[20, 38, 0] > 200
@@ -86,6 +89,10 @@ def test_a_stacks_page_shows_a_plane_with_signal_and_its_controls_work(page, tmp
     left = page.locator("img[alt=after]").bounding_box()["x"]
     page.locator(".stage").drag_to(page.locator(".stage"), target_position={"x": 100, "y": 100})
     assert page.locator("img[alt=after]").bounding_box()["x"] < left
+    page.click("[name=fit]"), page.click("[name=in]")
+    left = page.locator("img[alt=after]").bounding_box()["x"]
+    page.keyboard.press("ArrowRight")
+    assert page.locator("img[alt=after]").bounding_box()["x"] < left
     page.click("summary")
     assert "objective.fast=True" in page.inner_text("pre")
 
@@ -100,6 +107,36 @@ def test_a_folders_page_has_failures_first_and_filters(page, tmp_path):
     assert names.all_text_contents() == ["z.tif", "a.tif", "b.tif", "c.tif"]
     page.fill("[name=find]", "B.")
     assert names.all_text_contents() == ["b.tif"]
+    page.fill("[name=find]", "nothing")
+    assert page.is_visible("#none")
     page.fill("[name=find]", "")
     page.check("[name=problems]")
     assert names.all_text_contents() == ["z.tif"]
+
+
+def test_a_page_names_what_it_left_out_keeps_the_shape_and_follows_its_controls(page, tmp_path):
+    truth = np.full((300, 40), 2.0)
+    truth[100, 20] = 90
+    pa.write_image(tmp_path / "raw/a.tif", reference.draw(truth))
+    (tmp_path / "raw/b.oib").write_bytes(b"an Olympus file")
+    run("denoise", tmp_path / "raw", tmp_path / "out", *FAST, "--html", "--rings")
+    page.goto((tmp_path / "out/poisson_alm_run.html").as_uri())
+    page.wait_for_selector(".keys i")
+    assert "Left out: b.oib" in page.inner_text("header") and "left out" in page.inner_text("h1")
+    box, style = (
+        page.locator(".stage").bounding_box(),
+        "stage => getComputedStyle(stage).touchAction",
+    )
+    assert box["height"] / box["width"] == pytest.approx(7.5, rel=0.02)
+    assert page.locator(".stage").evaluate(style) == "pan-y" and page.is_visible("circle")
+    page.uncheck("[name=rings]"), page.fill("[name=split]", "80")
+    page.goto((tmp_path / "out/poisson_alm_run.json").as_uri()), page.go_back()
+    page.wait_for_selector(".stage.plain")
+    assert "--split: 80%" in page.locator(".stage").get_attribute("style")
+
+
+def test_reducing_a_large_picture_keeps_every_bright_point():
+    image = np.random.default_rng(0).poisson(2, (1100, 1100)).astype(float)
+    image[101::200, 300::201] = 60
+    assert np.count_nonzero(_reduced(image, 2) == 60) == np.count_nonzero(image == 60)
+    assert _reduced(image, 2).std() == pytest.approx(image.std(), rel=0.15)

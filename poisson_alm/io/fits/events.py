@@ -1,6 +1,8 @@
 """Binning an event list into an image that keeps its sky coordinates."""
 
 import re
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,9 @@ from astropy.io import fits
 
 from ...config import InputConfig
 from ...errors import InputError
-from ..source import Frames, Header, Metadata, Source
+from ..source import Frames, Header, Metadata, Source, with_missing
 from . import grids
+from .field import unseen
 
 _POSITIONS = (("X", "Y"), ("RA", "DEC"), ("L", "B"), ("GLON", "GLAT"), ("DETX", "DETY"))
 _ENERGIES = ("ENERGY", "PI", "PHA")
@@ -86,7 +89,8 @@ def _grid(
     return next((g for g in (filled, grid(whole=True)) if (*g.sides[::-1],) == shape), filled)
 
 
-def _in_band(hdu: Any, band: tuple[float, float]) -> tuple[np.ndarray, str]:
+def _energies(hdu: Any, edges: Sequence[float]) -> tuple[str, str, np.ndarray]:
+    """The column's name and unit, and each event's band, which is -1 outside them all."""
     name = next((name for name in _ENERGIES if name in _names(hdu)), None)
     if name is None:
         raise InputError(f"input.energy_band needs one of the columns {', '.join(_ENERGIES)}")
@@ -94,13 +98,38 @@ def _in_band(hdu: Any, band: tuple[float, float]) -> tuple[np.ndarray, str]:
         _column(hdu, name).values,
         hdu.header.get(f"TUNIT{_names(hdu).index(name) + 1}", ""),
     )
-    inside = (band[0] <= energy) & (energy < band[1])
-    if len(energy) and not inside.any():
+    bands = np.where(energy < edges[-1], np.digitize(energy, edges) - 1, -1)
+    if len(energy) and bands.max() < 0:
         raise InputError(
             f"no event is in input.energy_band: {name} runs from {np.nanmin(energy):g} to "
             f"{np.nanmax(energy):g} {unit}".strip()
         )
-    return inside, f", with {name} from {band[0]:g} to {band[1]:g} {unit}".rstrip()
+    return name, unit, bands
+
+
+def _with_bands(cards: fits.Header, name: str, unit: str, edges: Sequence[float]) -> list[Any]:
+    """Note the cut among the cards. A cube gets a table of its bands, as Gammapy reads it."""
+    for key in [
+        key
+        for key, value in cards.items()
+        if key.startswith("DSTYP") and str(value).upper() == name
+    ]:
+        ends = re.findall(r"[-+.\de]+", str(cards.get(f"DSVAL{key[5:]}")).lower())
+        low, high = map(float, ends) if len(ends) == 2 else (-np.inf, np.inf)
+        cards[f"DSVAL{key[5:]}"] = f"{max(low, edges[0]):.10g}:{min(high, edges[-1]):.10g}"
+    cards.update(E_MIN=(edges[0], unit), E_MAX=(edges[-1], unit))
+    if len(edges) == 2:
+        return []
+    cards["BANDSHDU"] = "BANDS"
+    columns = [fits.Column("CHANNEL", "K", array=np.arange(len(edges) - 1))]
+    columns += [
+        fits.Column(n, "D", unit, array=e) for n, e in (("E_MIN", edges[:-1]), ("E_MAX", edges[1:]))
+    ]
+    return [
+        fits.BinTableHDU.from_columns(
+            columns, fits.Header({"AXCOLS1": "E_MIN,E_MAX"}), name="BANDS"
+        )
+    ]
 
 
 def binned(hdu: Any, own: fits.Header, wanted: InputConfig, like: Header | None) -> Source:
@@ -109,14 +138,24 @@ def binned(hdu: Any, own: fits.Header, wanted: InputConfig, like: Header | None)
     assert names is not None
     grid = _grid(hdu, own, names, wanted, like)
     (x, y), (width, height) = grid.positions, grid.sides
-    kept, band = (x >= 0) & (x <= width) & (y >= 0) & (y <= height), ""
-    if wanted.energy_band:
-        inside, band = _in_band(hdu, wanted.energy_band)
-        kept &= inside
+    inside, edges = (x >= 0) & (x <= width) & (y >= 0) & (y <= height), wanted.energy_band or ()
+    if like and len(x) and not inside.any():
+        raise InputError(
+            "no event lies on the given image's grid: it shows another part of the sky"
+        )
+    column, unit, bands = _energies(hdu, edges) if edges else ("", "", np.zeros(len(x), int))
 
-    def frame(_: int) -> np.ndarray:
+    def histogram(kept: np.ndarray) -> np.ndarray:
         counts = np.histogram2d(y[kept], x[kept], (height, width), ((0, height), (0, width)))[0]
         return counts.astype(np.int32)
+
+    @cache
+    def missing() -> np.ndarray:
+        has_map = bool(like and like.metadata.get("is_exposure"))
+        return np.zeros((), bool) if has_map else unseen(histogram(inside))
+
+    def frame(number: int) -> np.ndarray:
+        return with_missing(histogram(inside & (bands == number)), missing())
 
     cards = fits.Header(
         [c for c in own.copy(strip=True).cards if not _TABLE_CARDS.fullmatch(c.keyword)]
@@ -126,11 +165,15 @@ def binned(hdu: Any, own: fits.Header, wanted: InputConfig, like: Header | None)
         for key in ("RADESYS", "RADECSYS", "EQUINOX"):
             cards.remove(key, ignore_missing=True)
     cards["BUNIT"] = "count"
+    tables = _with_bands(cards, column, unit, edges) if edges else []
+    band = f", with {column} from {edges[0]:g} to {edges[-1]:g} {unit}".rstrip() if edges else ""
     note = (
-        f"binned {int(kept.sum()):,} of {len(x):,} events by {' and '.join(names)} into "
+        f"binned {np.count_nonzero(inside & (bands >= 0)):,} of {len(x):,} events by "
+        f"{' and '.join(names)} into "
         f"{height:,} x {width:,} pixels of {grid.bin}{band}; "
         "input.columns, input.region, input.bin_size and input.energy_band change that"
     )
-    metadata = Metadata(header=cards, notes=[note], detector="counts")
-    header = Header((height, width), "YX", metadata, np.dtype(np.int32))
+    metadata = Metadata(header=cards, notes=[note], detector="counts", tables=tables)
+    shape, axes = ((len(edges) - 1, height, width), "EYX") if tables else ((height, width), "YX")
+    header = Header(shape, axes, metadata, np.dtype(np.int32))
     return Source(header, Frames(header, frame))

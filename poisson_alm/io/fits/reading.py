@@ -47,19 +47,21 @@ def _unpacked(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator
             yield file
 
 
-def _checksum_notes(file: BinaryIO, hdu: Any) -> list[str]:
+def _check_sum(file: BinaryIO, hdu: Any) -> None:
     """DATASUM is a sum of 32-bit words. Astropy's own check holds all the data in memory."""
     place, total = hdu.fileinfo(), 0
     file.seek(place["hdrLoc"])  # a compressed image hides the header that has the sum
     stated = str(sound(fits.Header.fromfile(file)).get("DATASUM", "")).strip()
     if not stated.isdecimal():
-        return []
+        return
     for start in range(0, place["datSpan"], _BLOCK):
         block = file.read(min(_BLOCK, place["datSpan"] - start))
         total += int(np.frombuffer(block + bytes(-len(block) % 4), ">u4").sum(dtype=np.uint64))
-    if (total - int(stated)) % (2**32 - 1) == 0:
-        return []
-    return ["its data do not match its DATASUM: it is damaged, or was changed without a new sum"]
+    if (total - int(stated)) % (2**32 - 1):
+        raise InputError(
+            "its data do not match its DATASUM, so it is damaged. If you changed them yourself, "
+            "renew the sum with: fitscheck --write --force"
+        )
 
 
 def _stored_dtype(cards: fits.Header) -> np.dtype:
@@ -113,9 +115,11 @@ def _open(
         primary = inherited(sound(hdus[0].header), header.metadata["header"]) if number else None
         cards = header.metadata["header"].copy()
         cards.extend(primary or (), unique=True)
-        notes = [*header.metadata.get("notes", ()), *_checksum_notes(file, hdu)]
-        tables = []
+        _check_sum(file, hdu)
+        notes, tables = [*header.metadata.get("notes", ())], [*header.metadata.get("tables", ())]
         for table in companions(hdus, hdu, cards):
+            if header.axes[0] == "E" and not hdu.is_image and table.name in ("BANDS", "EBOUNDS"):
+                continue  # the cube has bands of its own
             try:
                 tables.append(table.copy())
             except (OSError, TypeError, ValueError, fits.VerifyError):

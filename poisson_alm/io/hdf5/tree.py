@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import h5py
 
 from ..containers import HISTORY, natural, text
+from .unwritten import source_files
 
 # Attributes about the stored values, or about data sets that a result does not hold.
 _STALE = ("_FillValue", "CLASS", "NAME", "DIMENSION_LABELS", "_Netcdf4Coordinates", "_Netcdf4Dimid")
@@ -59,7 +60,9 @@ def tree_of(file: h5py.File) -> Tree:
                 arrays.setdefault(_identity(item), []).append(path)
                 tree.shapes[path], home = item.shape, Path(item.file.filename)
                 pieces = item.virtual_sources() if item.is_virtual else ()
-                tree.files.extend([home, *(home.parent / piece.file_name for piece in pieces)])
+                tree.files.extend(
+                    [home, *(f for piece in pieces for f in source_files(item, piece))]
+                )
     return tree._replace(arrays=list(arrays.values()))
 
 

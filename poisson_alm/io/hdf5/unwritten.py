@@ -1,8 +1,8 @@
 """Which values of a data set were never written. HDF5 reads them as its fill value, often 0."""
 
+import itertools
 import math
 from functools import reduce
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,29 @@ from ...errors import InputError
 
 def check_sources(dataset: h5py.Dataset) -> None:
     for piece in dataset.virtual_sources() if dataset.is_virtual else ():
-        if not _source(dataset, piece).exists():
+        if not source_files(dataset, piece):
             raise InputError(
                 f"{dataset.name} takes its values from {piece.file_name}, which is missing"
             )
 
 
-def _source(dataset: h5py.Dataset, piece: Any) -> Path:
+def source_files(dataset: h5py.Dataset, piece: Any) -> list[Path]:
+    """HDF5 looks at the name, and then for its last part beside this file. %b is a number."""
     home = Path(dataset.file.filename)
-    return home if piece.file_name == "." else home.parent / piece.file_name
+    named = home if piece.file_name == "." else home.parent / piece.file_name
+    for path in (named, home.with_name(named.name)):
+        numbered = (path.with_name(path.name.replace("%b", str(n))) for n in itertools.count())
+        if found := [*itertools.takewhile(Path.exists, numbered if "%b" in path.name else [path])]:
+            return found
+    return []
 
 
 def _has_data(dataset: h5py.Dataset, piece: Any) -> bool:
+    name = piece.dset_name.replace("%b", "0")
     if piece.file_name == ".":
-        return dataset.file.get(piece.dset_name) is not None
-    with h5py.File(_source(dataset, piece), "r", locking="best-effort") as file:
-        return file.get(piece.dset_name) is not None
+        return dataset.file.get(name) is not None
+    with h5py.File(source_files(dataset, piece)[0], "r", locking="best-effort") as file:
+        return file.get(name) is not None
 
 
 def _covered(space: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -77,7 +84,7 @@ class Unwritten:
             corners = [np.unique(n) * size for n, size in zip(numbers, self.chunks, strict=True)]
             absent = [
                 dataset.id.get_chunk_info_by_coord(corner).byte_offset is None
-                for corner in product(*(corner.tolist() for corner in corners))
+                for corner in itertools.product(*(corner.tolist() for corner in corners))
             ]
             grid = np.reshape(absent, [len(corner) for corner in corners])
             return grid[np.ix_(*(n - n[0] for n in numbers))]

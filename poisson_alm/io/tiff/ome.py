@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -23,10 +24,11 @@ _STEPS = {
     "T": ("TimeIncrement", "s"),
 }
 _PIXELS = [f"{name}{unit}" for name, _ in _STEPS.values() for unit in ("", "Unit")]
+_WAVELENGTHS = {"wavelength": "EmissionWavelength", "excitation": "ExcitationWavelength"}
 _STRUCTURE = ("ID", "SamplesPerPixel", "TheZ", "TheC", "TheT")
 
 
-def _sizes(image: Element) -> tuple[list[int], list[int]]:
+def sizes(image: Element) -> tuple[list[int], list[int]]:
     """The lengths of the leading axes, and of a frame's."""
     pixels = image.findall("{*}Pixels")[0]
     channel = pixels.find("{*}Channel")
@@ -49,7 +51,7 @@ def order(image: Element) -> str:
 
 
 def planned(image: Element) -> int:
-    return math.prod(_sizes(image)[0])
+    return math.prod(sizes(image)[0])
 
 
 def unfinished_images(
@@ -62,7 +64,7 @@ def unfinished_images(
     """
     own, count, used, found = _files(file, root)[1], len(file.pages), set(), []
     for image in root.findall("{*}Image"):
-        leading, frame = _sizes(image)
+        leading, frame = sizes(image)
         check_size(leading, frame, limits)
         shape, places = [leading["TZC".index(axis)] for axis in order(image)], Places()
         for entry in image.findall(".//{*}TiffData"):
@@ -96,14 +98,14 @@ def own_images(file: tifffile.TiffFile, root: Element, limits: LimitsConfig) -> 
         ):
             root.remove(image)
             continue
-        leading, frame = _sizes(image)
+        leading, frame = sizes(image)
         check_size(leading, frame, limits)
         for place in places:
             if int(place.get("PlaneCount", place.get("NumPlanes", 0))) > len(file.pages):
                 raise ValueError("its OME header lists more planes than it has pages")
             place[:] = []
     images = root.findall("{*}Image")
-    claimed, pages = sum(math.prod(_sizes(image)[0]) for image in images), len(file.pages)
+    claimed, pages = sum(math.prod(sizes(image)[0]) for image in images), len(file.pages)
     if images and claimed < pages and file.pages[claimed].shape != file.pages[claimed - 1].shape:
         return images  # followed by a thumbnail, or by the levels of a pyramid
     if images and claimed != pages and len(files) <= 1:
@@ -122,11 +124,11 @@ def metadata(image: Element, whole: bool) -> Metadata:
     """Under "ome", what tifffile's writer takes. Only pixel sizes unless the image is `whole`."""
     pixels = image.findall("{*}Pixels")[0]
     kept: dict[str, Any] = {key: pixels.get(key) for key in _PIXELS if pixels.get(key)}
-    sizes = {
+    steps = {
         a: (kept.get(name), kept.get(f"{name}Unit", unit)) for a, (name, unit) in _STEPS.items()
     }
     if not whole:
-        return {"ome": kept, "pixel_sizes": pixel_steps(sizes)}
+        return {"ome": kept, "pixel_sizes": pixel_steps(steps)}
     if image.get("Name"):
         kept["Name"] = image.get("Name")
     for tag in ("AcquisitionDate", "Description"):
@@ -134,7 +136,7 @@ def metadata(image: Element, whole: bool) -> Metadata:
             kept[tag] = text
     planes = pixels.findall("{*}Plane")
     planes.sort(key=lambda plane: [int(plane.get(f"The{axis}", 0)) for axis in order(image)])
-    leading, channels = _sizes(image)[0], pixels.findall("{*}Channel")
+    leading, channels = sizes(image)[0], pixels.findall("{*}Channel")
     channels += [Element("Channel")] * (leading[-1] - len(channels))
     complete = len(planes) == math.prod(leading)
     for tag, elements in (("Channel", channels), ("Plane", planes * complete)):
@@ -145,7 +147,10 @@ def metadata(image: Element, whole: bool) -> Metadata:
         if any(entries):
             kept[tag] = entries
     names = [channel.get("Name", "") for channel in channels]
-    return {"ome": kept, "pixel_sizes": pixel_steps(sizes), "channels": names if any(names) else []}
+    found: Metadata = {"ome": kept, "pixel_sizes": pixel_steps(steps)}
+    with suppress(KeyError, ValueError):
+        found["colours"] = [f"{int(one.attrib['Color']) % 2**32 >> 8:06X}" for one in channels]
+    return found | {"channels": names if any(names) else []}
 
 
 def optics_of(image: Element, root: Element) -> Metadata:
@@ -191,8 +196,23 @@ def entries(header: Header) -> dict[str, Any]:
         found["Description"] = "; ".join(others)
     if name := header.metadata.get("name"):
         found["Name"] = _printable(name)
-    if names := header.metadata.get("channels"):
-        found["Channel"] = [{"Name": _printable(name)} if name else {} for name in names]
+    lengths = dict(zip(header.axes, header.shape, strict=True))
+    if any(channels := [_channel(header.metadata, n) for n in range(lengths.get("C", 1))]):
+        found["Channel"] = channels
+    if len(times := header.metadata.get("times", ())) == lengths.get("T"):
+        at = header.axes.index("T")
+        found["Plane"] = [{"DeltaT": times[index[at]]} for index in np.ndindex(header.leading)]
+    return found
+
+
+def _channel(metadata: Metadata, number: int) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name in filter(None, metadata.get("channels", [])[number : number + 1]):
+        found["Name"] = _printable(name)
+    for colour in metadata.get("colours", [])[number : number + 1]:
+        found["Color"] = int.from_bytes(bytes.fromhex(f"{colour}FF"), signed=True)
+    for lens in metadata.get("optics", [])[number : number + 1]:
+        found |= {name: lens[key] for key, name in _WAVELENGTHS.items() if key in lens}
     return found
 
 

@@ -20,7 +20,7 @@ from ...errors import InputError
 from ..formats import how_to_convert
 from ..source import Frames, Header, Metadata, Part, Source, is_result
 from ..units import pixel_steps
-from . import imagej, ome, pages, scanimage
+from . import imagej, ome, pages, scanimage, sets
 
 _JPEG_CODES = (6, 7, 33007, 34892)
 _ALPHA_CODES = (1, 2)
@@ -94,6 +94,13 @@ def _page_metadata(file: tifffile.TiffFile, page: Any) -> Metadata:
             sizes = {axis: (lsm[f"VoxelSize{axis}"], "m") for axis in "XYZ"}
             sizes["T"] = (lsm["TimeIntervall"], "s")
             metadata |= Metadata(ome={}, channels=lsm["ChannelColors"]["ColorNames"])
+        elif file.is_metaseries and (plane := (file.metaseries_metadata or {})["PlaneInfo"]):
+            unit = (
+                plane["spatial-calibration-units"] if plane["spatial-calibration-state"] else None
+            )
+            sizes = {axis: (plane[f"spatial-calibration-{axis.lower()}"], unit) for axis in "XY"}
+            metadata.pop("resolution", None)
+            metadata |= Metadata(ome={})
         elif file.is_pilatus and (pilatus := file.pilatus_metadata):
             sizes = {axis: (pilatus["Pixel_size"][i], "m") for i, axis in enumerate("XY")}
             # Its resolution tags hold something else.
@@ -199,6 +206,14 @@ def _unfinished(file: tifffile.TiffFile, image: ElementTree.Element, places: ome
     return Source(header, pages.placed(file, header, page_of))
 
 
+def _of_set(
+    path: Path, file: tifffile.TiffFile, root: Any, image: ElementTree.Element, limits: LimitsConfig
+) -> Source:
+    metadata = _page_metadata(file, file.pages.first) | ome.metadata(image, whole=True)
+    metadata |= ome.optics_of(image, root) | {"name": image.get("Name", "")}
+    return sets.source(path, file.pages.first, image, metadata, limits)
+
+
 def _channel_names(file: tifffile.TiffFile) -> list[str]:
     """Micro-Manager's own, for a file whose OME or ImageJ header has none."""
     with suppress(KeyError, TypeError, ValueError):
@@ -226,6 +241,16 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
         if _is_scanimage(file):
             opening_stack = partial(scanimage.source, file, _page_metadata(file, file.pages.first))
             yield [Part(opening_stack, ("stack",))]
+            return
+        listing = sets.header_of_set(file, path)
+        if spread := sets.spread_images(listing, path):
+            yield [
+                Part(
+                    partial(_of_set, path, file, listing, one, limits),
+                    (one.get("Name") or "stack",),
+                )
+                for one in spread
+            ]
             return
         images, fallback = [], Metadata()
         if (root := ome.parsed(file) if file.is_ome else None) is not None:

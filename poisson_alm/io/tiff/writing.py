@@ -95,13 +95,16 @@ def _write(target: Any, images: Sequence[Stream], dialect: Dialect, software: st
     ) as file:
         for (header, frames), entries in map(dialect, images):
             plain: Any = map(np.asarray, frames)
+            options = _page_options(header)
+            if dialect in (_ome, _bare_ome) and len(images) == 1:
+                options |= imagej.beside_ome(header, file.tiff.byteorder)
             file.write(
                 (frame.tobytes() for frame in plain) if header.axes.endswith("SYX") else plain,
                 shape=header.shape,
                 dtype=header.dtype,
                 metadata={**entries, "axes": header.axes},
                 software=software,
-                **_page_options(header),
+                **options,
             )
 
 
@@ -131,6 +134,7 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> list[
     dialects = _dialects(path, images)
     chosen = next((dialect for dialect in dialects[:-1] if _holds(dialect, images)), _plain)
     _write(path, images, chosen, short_history(history).decode() or "poisson_alm")
+    imagej.with_second_description(path)
     if chosen is dialects[0]:
         return []
     first = "an ImageJ file" if dialects[0] is _imagej else "an OME-TIFF"

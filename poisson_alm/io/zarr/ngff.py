@@ -1,4 +1,4 @@
-"""OME-Zarr's attributes, in versions 0.1 to 0.5."""
+"""OME-Zarr's attributes, in versions 0.1 to 0.6."""
 
 import copy
 import math
@@ -27,15 +27,29 @@ def levels(attributes: Mapping[str, Any]) -> list[str]:
     return [level["path"] for level in pyramids[0]["datasets"]] if pyramids else []
 
 
+def _axes(pyramid: Mapping[str, Any]) -> Any:
+    """Since 0.6 they belong to the coordinate system to which the levels lead."""
+    systems = {
+        system.get("name"): system["axes"] for system in pyramid.get("coordinateSystems", ())
+    }
+    if not systems:
+        return pyramid.get("axes") or ()
+    steps = pyramid["datasets"][0].get("coordinateTransformations") or [{}]
+    output = steps[0].get("output")
+    return systems.get(
+        output.get("name") if isinstance(output, dict) else output, [*systems.values()][0]
+    )
+
+
 def axis_names_in(attributes: Mapping[str, Any]) -> list[str]:
-    axes = _own(attributes)["multiscales"][0].get("axes") or ()
+    axes = _axes(_own(attributes)["multiscales"][0])
     return [axis["name"] if isinstance(axis, dict) else axis for axis in axes]
 
 
 def described(attributes: Mapping[str, Any], ndim: int) -> tuple[str, Metadata]:
     own = _own(attributes)
     pyramid = own["multiscales"][0]
-    listed = pyramid.get("axes") or "tczyx"[-ndim:]
+    listed = _axes(pyramid) or "tczyx"[-ndim:]
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
     if len(axes) != ndim:
         raise ValueError(f"it names {len(axes)} axes for an array that has {ndim}")
@@ -45,7 +59,8 @@ def described(attributes: Mapping[str, Any], ndim: int) -> tuple[str, Metadata]:
         scales = [
             step["scale"]
             for holder in (pyramid["datasets"][0], pyramid)
-            for step in holder.get("coordinateTransformations", ())
+            for outer in holder.get("coordinateTransformations", ())
+            for step in outer.get("transformations", [outer])
             if step["type"] == "scale"
         ]
         for at, letter in enumerate(letters if scales else ""):
@@ -93,7 +108,7 @@ def made(header: Header, order: Sequence[int], zarr_format: int) -> dict[str, An
     pyramid = {"name": header.metadata.get("name") or "", "axes": axes, "datasets": [level]}
     own: dict[str, Any] = {"multiscales": [pyramid]}
     if labels := header.metadata.get("channels"):
-        colours = _COLOURS * len(labels)
+        colours = header.metadata.get("colours") or _COLOURS * len(labels)
         own["omero"] = {
             "channels": [
                 {"label": label, "color": colour}

@@ -1,5 +1,6 @@
 """Reading a store's images: OME-Zarr's, in plates and collections too, or else its arrays."""
 
+import base64
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,6 +40,15 @@ def _described(array: Any) -> tuple[str, Metadata]:
     return axes, metadata
 
 
+def _fill_value(array: Any, is_plain: bool) -> Any:
+    """xarray's mark for missing values: the array's own in Zarr 2, and an attribute in Zarr 3."""
+    fill = array.attrs.get("_FillValue", ())
+    if isinstance(fill, str):  # a float's eight bytes
+        return np.frombuffer(base64.b64decode(fill), "<f8")
+    is_xarrays = is_plain and "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2
+    return array.metadata.fill_value if is_xarrays and array.metadata.fill_value else fill
+
+
 def _open(root: Any, node: Any, main: Any) -> Source:
     if isinstance(array := node, zarr.Array):
         axes, metadata = _described(array)
@@ -62,8 +72,10 @@ def _open(root: Any, node: Any, main: Any) -> Source:
         "result": is_result(root.attrs.get(HISTORY)),
     }
 
+    fill = {"_FillValue": _fill_value(array, is_plain=array is node)}
+
     def values(selection: tuple[slice, ...]) -> np.ndarray:
-        return containers.without_fill(array[selection], array.attrs)
+        return containers.without_fill(array[selection], fill)
 
     return sliced(Sliceable(values, array.shape, array.dtype, array.chunks), axes, metadata)
 

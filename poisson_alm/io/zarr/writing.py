@@ -13,6 +13,9 @@ from ..sliced import fill, frame_chunks, stored
 from ..source import Stream
 from . import ngff
 
+# Java's reader of Zarr 2, which QuPath and Bio-Formats use, has no bare Zstandard.
+_BLOSC: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
+
 
 def _array(
     store: Any, name: str, image: Stream, order: Sequence[int], version: Any, own: dict[str, Any]
@@ -30,6 +33,7 @@ def _array(
         zarr_format=version,
         attributes={key: value for key, value in own.items() if key != "_FillValue"},
         dimension_names=names if names and version == 3 else None,
+        compressors=_BLOSC if version == 2 else "auto",
         chunk_key_encoding={"name": "v2", "separator": "/"} if version == 2 else None,
     )
     fill(array, image, order)

@@ -16,13 +16,14 @@ from ..._seal import BLANK
 from ...errors import InputError
 from ...io.folders import unread_kinds
 from ...settings import for_command
-from ...verdict import CAUTION, Verdict, folder_headline
+from ...verdict import Verdict, folder_headline
 from ..display import GreyScale, grey_scale, pixel_unit
 from ..marks import COLOUR, visible_radius
 from ..view import View
 
 _PIXELS = 2**24  # in all the page's pictures together, unless that makes them smaller than below
 _SIDES = (128, 1024)
+_NARROWEST = 8  # pixels
 _GREYS = 127  # and one more index for a missing pixel
 
 
@@ -50,11 +51,22 @@ def _picture(image: np.ndarray, scale: GreyScale, colours: str = "gray") -> dict
     }
 
 
+def _reduced(image: np.ndarray, step: int) -> np.ndarray:
+    """Every n-th pixel, since averaging would hide the noise. A block's bright point is kept."""
+    if step == 1:
+        return image
+    taken = image[::step, ::step]
+    padded = np.pad(image, [(0, -length % step) for length in image.shape], "edge")
+    highest = np.fmax.reduce(padded.reshape(len(taken), step, -1, step), axis=(1, 3))
+    rise = np.nan_to_num(highest - taken)
+    usual = np.quantile(rise, 0.99)
+    brightest = np.quantile(np.nan_to_num(highest), 0.99)
+    return np.where((rise > 2 * usual) | (highest > 2 * abs(brightest)), highest, taken)
+
+
 def _plane(view: View, side: int) -> dict[str, Any]:
-    """Of a large plane it takes every n-th pixel, because averaging would hide the noise."""
     header, shape = view.header, view.counts.shape
     step, flipped = -(-max(shape) // side), header.origin == "lower"
-    taken = np.s_[::step, ::step]
     layers: dict[str, Any] = {
         "input": (view.counts, view.scales[0]),
         "result": (view.result, view.scales[1]),
@@ -62,7 +74,7 @@ def _plane(view: View, side: int) -> dict[str, Any]:
     }
     if view.error is not None:
         layers["standard error"] = (view.error, grey_scale(view.error)._replace(low=0), "magma")
-    height, width = view.counts[taken].shape
+    height, width = view.counts[::step, ::step].shape
     circles = ""
     for row in view.features or ():
         y, x = row.y / step + 0.5, row.x / step + 0.5
@@ -81,7 +93,7 @@ def _plane(view: View, side: int) -> dict[str, Any]:
         "step": step,
         "circles": circles,
         "layers": {
-            name: _picture(image[taken][:: -1 if flipped else 1], *rest)
+            name: _picture(_reduced(image, step)[:: -1 if flipped else 1], *rest)
             for name, (image, *rest) in layers.items()
         },
     }
@@ -102,7 +114,12 @@ def _article(card: Card, files: int) -> dict[str, Any]:
     first["circles"] = planes[0].pop("circles")
     (width, height), ringed = planes[0]["size"], views[0].features is not None
     shown = {"label": label, "planes": planes, "first": first, "ringed": ringed}
-    return article | shown | {"shape": f"{min(max(width / height, 0.5), 6):.4f}"}
+    if (psf := views[0].psf) is not None:
+        cuts = [psf[len(psf) // 2], psf[:, psf.shape[1] // 2]][: 1 + (len(psf) > 1)]
+        shown["psf"] = [_picture(cut, GreyScale(0, psf.max(), 0.5), "magma")["png"] for cut in cuts]
+    # Only a line or a spectrum is stretched.
+    shape = width / height if min(width, height) >= _NARROWEST else np.clip(width / height, 0.5, 6)
+    return article | shown | {"shape": f"{shape:.4f}"}
 
 
 def write_page(
@@ -121,7 +138,7 @@ def write_page(
         settings=settings,
         unread=[file.as_posix() for file in unread],
         advice=unread_kinds(unread),
-        caution=CAUTION,
+        caution=cards[0].verdict.caution,
         colour=COLOUR,
         seal=BLANK,
     )

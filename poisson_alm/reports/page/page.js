@@ -34,6 +34,7 @@ function wake(card) {
     x = Math.min(0, Math.max(1 - zoom, x));
     y = Math.min(0, Math.max(1 - zoom, y));
     for (const [name, value] of Object.entries({ zoom, x, y })) stage.style.setProperty(`--${name}`, value);
+    stage.classList.toggle("zoomed", zoom > 1);
     const width = (shown.size[0] * shown.pixel[0]) / zoom;
     const decade = 10 ** Math.floor(Math.log10(width / 4));
     const length = decade * [5, 2, 1].find((step) => step * decade <= width / 3.999);
@@ -65,9 +66,25 @@ function wake(card) {
 
   offer("channel", [...new Set(planes.map((plane) => plane.channel))]);
   offer("right", Object.keys(shown.layers).slice(1));
-  draw();
   for (const name of ["plane", "channel", "right"]) control(name).onchange = draw;
-  control("split").oninput = (event) => stage.style.setProperty("--split", `${event.target.value}%`);
+  const split = () => stage.style.setProperty("--split", `${control("split").value}%`);
+  const rings = () => stage.classList.toggle("plain", control("rings")?.checked === false);
+  control("split").oninput = split;
+  control("rings")?.addEventListener("change", rings);
+  // After Back, the browser restores the controls, and the view has to follow them.
+  const follow = () => [split, rings, draw].forEach((update) => update());
+  follow();
+  addEventListener("pageshow", () => setTimeout(follow));
+  stage.onkeydown = (event) => {
+    const move = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] }[event.key];
+    const factor = { "+": 2, "-": 0.5 }[event.key];
+    if (factor) zoomAt(factor);
+    if (!move || zoom === 1) return;
+    event.preventDefault();
+    [x, y] = [x + move[0] / 8, y + move[1] / 8];
+    place();
+  };
+  card.querySelector(".tools span").onkeydown = stage.onkeydown;
   control("in").onclick = () => zoomAt(2);
   control("out").onclick = () => zoomAt(0.5);
   control("fit").onclick = () => zoomAt(0);
@@ -95,11 +112,15 @@ const watcher = new IntersectionObserver((entries) => {
 }, { rootMargin: "600px" });
 cards.forEach((card) => watcher.observe(card));
 
-document.querySelector("header").oninput = () => {
+function filter() {
+  if (!document.querySelector("[name=find]")) return;
   const text = document.querySelector("[name=find]").value.toLowerCase();
   const problems = document.querySelector("[name=problems]").checked;
   for (const card of cards) {
     const named = card.querySelector("h2").textContent.toLowerCase().includes(text);
     card.hidden = !named || (problems && card.className !== "bad");
   }
-};
+  document.querySelector("#none").hidden = cards.some((card) => !card.hidden);
+}
+document.querySelector("header").oninput = filter;
+addEventListener("pageshow", () => setTimeout(filter));
