@@ -50,7 +50,8 @@ def transfer_slope(frames: np.ndarray, side: int) -> float:
     sums = cut.reshape(count, 2, rows, side, columns, side).sum(axis=(3, 5))
     change, level = np.diff(sums[:, 1] - sums[:, 0]).ravel(), sums.mean(axis=1) / side**2
     level, points = (level[..., 1:] + level[..., :-1]).ravel() / 2, []
-    for part in np.array_split(np.argsort(level)[: int(0.98 * len(level))], _BINS):
+    linear = np.count_nonzero(level < level.min() + 0.7 * np.ptp(level))  # below any full well
+    for part in np.array_split(np.argsort(level)[:linear], _BINS):
         own = change[part]
         for _ in range(5):
             own = own[np.abs(own) <= 4 * own.std()]

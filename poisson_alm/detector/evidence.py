@@ -9,13 +9,13 @@ _KEPT = 15 / 16  # of a block's frequencies are its fine detail
 _BRIGHT = 10.0  # photons, from which a camera's offset can hide in a level
 _TOO_QUIET, _TOO_NOISY = 0.45, 1.1  # times the model's variance
 _WHITE = 0.75  # the finest power over all fine power
-_GAUSSIAN = 1.0  # an excess kurtosis
 
 
 def contradicts(sample: BlockStatistics, variance: np.ndarray, gain: float, doubted: bool) -> bool:
     """Whether they rule out a model with this `variance` in each block, and this gain.
 
-    One plane's white texture may be the scene's, so it counts only against a `doubted` model.
+    One plane's white texture may be the scene's, so it counts only against a `doubted` model,
+    or on an even ground.
     """
     ratios = sample.unit**2 * sample.power / np.maximum(variance, 1e-12 * sample.unit**2)[:, None]
     # A scene can only add to the power, so the least of it bounds the noise from above.
@@ -25,10 +25,12 @@ def contradicts(sample: BlockStatistics, variance: np.ndarray, gain: float, doub
     # two planes, all that they share has gone from it. Stars of one pixel are white, but rare.
     floor, finest = sample.floor.T
     is_white = np.median(finest / (floor + 1e-9)) > _WHITE
-    is_gaussian = abs(np.median(sample.cumulants[:, 1])) < _GAUSSIAN
+    kurtosis = np.median(sample.cumulants[:, 1])  # in a few blocks, thin lines have a high one too
+    is_noise = -1 < kurtosis < (4 if len(floor) >= 32 else 1)
+    is_even = np.quantile(variance, 0.9) < 1.5 * np.quantile(variance, 0.1)
     least = np.quantile(ratios[:, 1] * floor / sample.power[:, 1], 0.15)
     is_noisier = least > _TOO_NOISY + 1 / len(floor) ** 0.5
-    if is_white and is_gaussian and is_noisier and (sample.paired or doubted):
+    if is_white and is_noise and is_noisier and (sample.paired or doubted or is_even):
         return True
     # A camera's variance meets that of counts at one level only.
     agreeing = variance[np.abs(ratios[:, 0] - 1) < 0.3]

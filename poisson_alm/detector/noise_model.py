@@ -96,6 +96,14 @@ class NoiseModel:
         return self.fit.excess_noise if photons < _DIM and self.fit.excess_noise > 1.1 else 1.0
 
     @property
+    def fine_variance(self) -> float:
+        """A pixel's variance over an estimated model's: above 1 for anticorrelated noise."""
+        if not self.fit or "gain" not in self.estimated:
+            return 1.0
+        modelled = np.maximum(self.camera.variance(self.fit.levels), 1e-300)
+        return max(float(np.quantile(self.fit.variances / modelled, 0.3)), 1.0)
+
+    @property
     def is_trusted(self) -> bool:
         """Whether a stated confidence may rest on it."""
         return not (self.estimated or self.doubted or self.assumed)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..config import CAMERA_NAMES
@@ -85,6 +86,16 @@ class Reading:
         present.view(-1)[found.isolated] = 0
         seen = replace(seen, exposure=present) if seen.exposure is None else seen
         return seen.mapped(lambda _, plane: plane * present)
+
+    def with_fine_noise(self, seen: Observation) -> Observation:
+        """Small squares must stand out against the noise of single pixels."""
+        if (more := self.model.fine_variance - 1) < 0.05 or seen.read_variance is None:
+            return seen
+        level = F.avg_pool2d(seen.counts[None], 7, 1, 3, count_include_pad=False)[0].relu()
+        present = seen.expose(torch.ones_like(level)) > 0
+        return replace(
+            seen, read_variance=seen.read_variance + more * (level + seen.read_variance) * present
+        )
 
     def unsaturated(self, seen: Observation) -> Observation:
         """A clipped core is not the PSF's shape, so whatever fits one takes it for missing."""

@@ -14,7 +14,18 @@ from ..config import InputConfig, LimitsConfig
 from ..errors import InputError
 from . import numbered
 from .formats import FORMATS, format_of, how_to_convert, module_of, split_name
-from .source import Frames, Header, Image, Metadata, Part, Source, assemble, check_size, reframed
+from .source import (
+    Frames,
+    Header,
+    Image,
+    Metadata,
+    Part,
+    Source,
+    assemble,
+    check_size,
+    has_colours_last,
+    reframed,
+)
 
 # An image's number or name, or all of a config's `input`.
 Choice = int | str | InputConfig | None
@@ -82,6 +93,8 @@ def _checked(source: Source, axes: str | None, limits: LimitsConfig) -> Source:
     header = source.header
     if not header.shape or 0 in header.shape:
         raise InputError(f"it holds no image: its shape is {header.shape}")
+    if not axes and header.metadata.get("guessed_z") and has_colours_last(header.shape):
+        axes = "Q" * (len(header.shape) - 3) + "YXS"
     if axes:
         if len(axes) != len(header.shape):
             raise InputError(f"input.axes is {axes}, and the image has shape {header.shape}")

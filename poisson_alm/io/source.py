@@ -17,6 +17,7 @@ from ..config import LimitsConfig
 from ..errors import InputError
 from .units import Step
 
+MOST_COLOURS = 4  # an unnamed axis that is no longer may well be colours or channels
 ALLOWED = "alm_model_error="  # starts a line of a deconvolved result's history
 # The letters of `Header.plane_axes`.
 AXIS_NAMES = {
@@ -271,6 +272,11 @@ def lanes(leading: Sequence[int], axis: int | None) -> Iterator[list[tuple[int, 
 def stack_axes(ndim: int) -> str:
     """For formats that do not name their axes."""
     return ("Q" * ndim + "ZYX")[-ndim:]
+
+
+def has_colours_last(shape: Sequence[int]) -> bool:
+    """Of an array that names no axes. Nobody means planes that are three pixels wide."""
+    return len(shape) > 2 and shape[-1] in (3, MOST_COLOURS) and min(shape[-3:-1]) > 8
 
 
 def check_size(leading: Sequence[int], frame: Sequence[int], limits: LimitsConfig) -> None:

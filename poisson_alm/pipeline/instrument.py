@@ -24,7 +24,7 @@ from .stack import Stack
 
 _BLOCK = 8  # pixels on a side
 _GAUSSIAN = 4.0  # photons, from which their noise could have passed for read noise
-_MOST_FLICKER = 0.06  # what varies more from plane to plane is the scene
+_LEAST_FLICKER, _MOST_FLICKER = 0.003, 0.06  # what varies more from plane to plane is the scene
 _HELPS = 0.85  # of the cost; a fitted lamp or offset must leave less than this
 
 
@@ -88,7 +88,10 @@ def _fit(stack: Stack, detector: Detector, run: list[Index], family: Family) -> 
     best, flickers, lowered = tried(chosen, family, {}), False, False
     if not stack.config.psf.fit:
         return _Fit(best, False, False)
-    if best.is_contradicted and 0 < (factors := _flicker(blocks)).std() < _MOST_FLICKER:
+    if (
+        best.is_contradicted
+        and _LEAST_FLICKER < (factors := _flicker(blocks)).std() < _MOST_FLICKER
+    ):
         brightness = np.ones(stack.layout.leading)
         brightness[*zip(*run, strict=True)] = factors
         other = trial(lit := replace(detector, brightness=brightness))

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._kernels import has_float64
 from ..errors import ConfigError
 from ..io import Header, Image
-from ..io.source import header_of
+from ..io.source import MOST_COLOURS, has_colours_last, header_of
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,21 @@ class Layout:
         if header and not (spectrum_last and isinstance(values, Image)):
             origin = len(shape) - 1 if header.interleaved else None
             return cls(shape, header, _named_axis(along, header), origin)
+        colours = len(shape) - 1 if has_colours_last(shape) else None
         if along in ("auto", "none"):
-            return cls(shape, device=device)
+            return cls(shape, origin=colours, device=device)
         if isinstance(along, str):
             raise ConfigError(
                 f"stack.along is {along}, but arrays have no axis names: give an index, such as 0"
             )
         axis, last = _indexed(along, len(shape)), len(shape) - 3
-        return cls(shape, None, min(axis, last), axis if axis > last else None, device)
+        return cls(
+            shape,
+            None,
+            min(axis, last),
+            axis if axis > last else colours if axis < last else None,
+            device,
+        )
 
     @property
     def planes_shape(self) -> tuple[int, ...]:
@@ -73,6 +80,7 @@ class Layout:
         if along != "auto":
             return self.axis
         letters = self.header.plane_axes if self.header else "Q" * len(self.leading)
+        letters = letters[:-1] if self.origin is not None and not self.header else letters
         found = letters.rfind("Z" if "Z" in letters else "Q")
         return found if found >= 0 and self.leading[found] > 1 else None
 
@@ -110,6 +118,8 @@ def _named_axis(along: str | int, header: Header) -> int | None:
     if along == "none" or not long:
         return None
     if along == "auto":
+        is_unnamed = [a == "Q" or (a == "Z" and not header.has_named_depth) for a in letters]
+        long = [axis for axis in long if lengths[axis] > MOST_COLOURS or not is_unnamed[axis]]
         for kinds in (header.metadata.get("along", ""), "Z", "T", "EHQ"):
             if len(found := [axis for axis in long if letters[axis] in kinds]) == 1:
                 return found[0]

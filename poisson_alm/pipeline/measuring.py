@@ -151,6 +151,7 @@ class Measure(Operation):
         readings = chunk.readings
         seen = [reading.for_detection for reading in readings]
         volume = Volume.of([one.unsaturated(own) for one, own in zip(readings, seen, strict=True)])
+        seen = [one.with_fine_noise(own) for one, own in zip(readings, seen, strict=True)]
         psf = None if readings[0].psf is None else readings[0].psf.cpu().numpy()
         found = listed(seen, volume, psf, self.config, self.config.constraints.alpha / self.planes)
         ends = zip(readings[0].index, readings[-1].index, strict=True)

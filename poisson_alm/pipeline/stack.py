@@ -71,12 +71,8 @@ class Stack:
         layout = Layout.of(
             counts if isinstance(counts, Image) else values, config.stack.along, links
         )
-        planes, shape = layout.planar(values), layout.planes_shape
-        stack = cls(config, layout, planes.__getitem__, arrays.result_dtype(values), maps, planes)
-        if len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 8:
-            text = f"shape {shape} is read as (..., H, W): move a colour axis to the front"
-            return stack.with_notes(Topic.AXES, text)
-        return stack
+        planes = layout.planar(values)
+        return cls(config, layout, planes.__getitem__, arrays.result_dtype(values), maps, planes)
 
     @classmethod
     def of_file(cls, image: Source, config: Config, links: bool = False) -> "Stack":
