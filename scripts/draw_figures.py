@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
+import tifffile
 from matplotlib import pyplot
 from PIL import Image
 
@@ -35,16 +37,31 @@ def _python(*arguments: object) -> None:
     subprocess.run([sys.executable, *map(str, arguments)], check=True)
 
 
+def _trace(movie: np.ndarray, truth: np.ndarray) -> None:
+    """One pixel of the microscopy example, in photons."""
+    raw, clean = (values[:, 24, 49] / 2 - 50 for values in (movie, tifffile.imread("clean.tif")))
+    figure, axes = pyplot.subplots(figsize=(9, 2.2), layout="constrained")
+    axes.plot(raw, color="0.75", linewidth=0.8, label="recorded")
+    axes.plot(truth[:, 24, 49], color="black", linewidth=0.8, label="truth")
+    axes.plot(clean, color="tab:orange", label="denoised")
+    axes.set(xlabel="frame", ylabel="photons in one pixel", xlim=(0, len(raw) - 1))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig("trace.png", dpi=100)
+    reduce_colours("trace.png", DOCS / "trace.png")
+
+
 def pages() -> None:
+    names: dict[str, dict[str, Any]] = {page: {} for page in _FIGURES}
     for page, figures in _FIGURES.items():
         text = (DOCS / page).read_text(encoding="utf-8")
         for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
             if language == "python":
-                exec(code, {})
+                exec(code, names[page])
             for line in re.findall(r"^poisson-alm (.*)", code, re.M):
                 _python("-m", "poisson_alm", *shlex.split(line, comments=True))
         for written, name in figures.items():
             reduce_colours(written, DOCS / name)
+    _trace(names["microscopy.md"]["movie"], names["microscopy.md"]["truth"])
     _python(DOCS.parent / "scripts/demo.py", DOCS.parent / "configs/demo.yaml")
     reduce_colours("out/demo/demo.png", DOCS / "demo.png")
 

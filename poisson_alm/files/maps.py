@@ -9,6 +9,7 @@ import numpy as np
 from ..config import DEBLURRING_MODEL, MAP_NAMES, Config, map_files, with_files
 from ..errors import InputError
 from ..io import Header, open_image, split_name
+from ..io.sky import sky_of
 from ..notes import Notes
 from .ownership import identity
 
@@ -68,8 +69,6 @@ def grid_image(config: Config, companion: Path | None = None) -> Header | None:
 
 def check_same_sky(header: Header, config: Config) -> None:
     """A map is applied pixel for pixel, so its sky coordinates must be those of the counts."""
-    from ..reports.positions import sky_of
-
     for key, other in map_headers(config).items() if header.metadata.get("sky") else ():
         ours, theirs = sky_of(header, Notes()), sky_of(other, Notes())
         if ours and theirs and other.shape[-2:] == header.shape[-2:]:

@@ -22,12 +22,12 @@ from ..deconvolution.smoothest import TOLERANCE, smoothest_scene, total_variatio
 from ..detector import Reading
 from ..errors import ConfigError
 from ..estimates.deblurring.scene import sharp_scene, with_free_pixels_fitted
+from ..io.sky import Sky, sky_of
 from ..multiscale import Observation
 from ..multiscale.blur import padding_of
 from ..multiscale.findings import Region
 from ..notes import Notes, Topic
 from ..projection import calibrated_tests
-from ..reports.positions import Sky, sky_of
 from .devices import network_device
 from .executor import Chunk, PlaneResult
 from .instrument import fitted

@@ -202,11 +202,13 @@ def with_shape(stack: Stack, psf: Any = None) -> Stack:
 
 
 def depth_axis(stack: Stack) -> int | None:
-    """Z, or the axis `along`, or that of a 3-D PSF."""
+    """Z, or that of a 3-D PSF, or the axis `along` unless that is a time or a spectrum."""
     along, header = stack.config.stack.along, stack.layout.header
     if stack.psfs and stack.psfs.depth is not None:
         return stack.psfs.depth
     axis = stack.layout.depth(along)
+    if header and axis is not None and header.plane_axes[axis] in "TEH":
+        return None
     return axis if along != "auto" or (header and header.has_named_depth) else None
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..alm import Status
+from ..multiscale import Observation
 from ..notes import Note, Topic
 from ..objectives.distance import WeightedDistance
 from .attempt import Attempt, Outcome
@@ -32,6 +33,14 @@ def may_be_feasible(attempt: Attempt) -> bool:
     return not _outshone(feasible, torch.zeros_like(feasible.centre))
 
 
+def _dips_plainly(observation: Observation, image: Tensor) -> bool:
+    """By two standard deviations in all. Under the right offset, chance calls for less."""
+    if observation.read_variance is None:
+        return False
+    below = observation.expose(image).clamp(max=0)
+    return float((below.square() / observation.read_variance).nansum()) > 4
+
+
 def run_below_zero(attempt: Attempt) -> Outcome:
     """Let u go down to where nothing is expected at all.
 
@@ -46,9 +55,8 @@ def run_below_zero(attempt: Attempt) -> Outcome:
         replace(attempt.on_working_set(), feasible=replace(feasible, floor=lowest))
     )
     dips = "some areas are darker than detector.offset allows, so the result dips below it"
-    unclipped = replace(
-        outcome, notes=(Note(Topic.FEASIBILITY, dips),) * bool(outcome.image.min() < 0)
-    )
+    notes = (Note(Topic.FEASIBILITY, dips),) if _dips_plainly(observation, outcome.image) else ()
+    unclipped = replace(outcome, notes=notes)
     if observation.background is None:
         return unclipped
     floor = feasible.storage.rounded(observation.image_for(least + observation.background), +1)

@@ -58,10 +58,11 @@ class MeasurementFigure:
         projection: np.ndarray | None,
         offset: float,
         header: Header,
+        unit: str | None,
     ) -> None:
         """`values` and `denoised` are those of the plane at `index` of `image`.
 
-        `projection` is the maximum over the planes of its `lane`.
+        `projection` is the maximum over the planes of its `lane`, and `unit` is the result's.
         """
         from . import figures  # Matplotlib is slow to import
         from .marks import outline, points, square
@@ -72,8 +73,9 @@ class MeasurementFigure:
         found = found if labels is None else f"labels: {len(rows):,}"
         panels = 2 + traced + (projection is not None)
         figure, [row] = figures.row_of(panels, denoised.shape, header.plane_name(self.index))
-        figures.show(row[0], values, "counts", grey_scale(values), header)
-        figures.show(row[1], denoised, f"denoised\n{found}", grey_scale(denoised, offset), header)
+        figures.show(row[0], values, "counts", grey_scale(values, offset), header)
+        scale = grey_scale(denoised, offset)
+        figures.show(row[1], denoised, f"denoised\n{found}", scale, header, unit=unit)
         if labels is None:
             square(row[1], rows)
         else:
@@ -81,7 +83,7 @@ class MeasurementFigure:
         if projection is not None:
             places = np.vstack([*self.lane.values()])
             title = f"maximum of {len(self.lane)} planes\nall their spots: {len(places):,}"
-            figures.show(row[2], projection, title, grey_scale(projection), header)
+            figures.show(row[2], projection, title, grey_scale(projection, offset), header)
             points(row[2], places)
         if traced:
             self._draw_traces(row[2])
@@ -90,7 +92,8 @@ class MeasurementFigure:
     def _draw_traces(self, axes: "Axes") -> None:
         for label, trace in self.traces.items():
             plane, flux, low, high = np.array(trace).T
-            (line,) = axes.plot(plane, flux, marker=".", linewidth=1, label=str(label))
+            marker = "." if len(plane) < 60 else ""
+            (line,) = axes.plot(plane, flux, marker=marker, linewidth=1, label=str(label))
             axes.fill_between(plane, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
         axes.set(xlabel="plane", title="flux, with its interval")
         axes.locator_params(axis="x", integer=True)

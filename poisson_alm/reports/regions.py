@@ -6,8 +6,8 @@ from pathlib import Path
 
 from .._atomic import write_text
 from .._seal import BLANK
+from ..io.sky import Sky
 from ..measuring.rows import Row
-from .positions import Sky
 
 
 def write_regions(path: Path, rows: Sequence[Row], sky: Sky | None) -> None:

@@ -18,6 +18,8 @@ from ..files.inputs import FileImage, combined, in_turn, open_stacks
 from ..files.labels import read_labels
 from ..files.planning import Plan
 from ..files.record import Entry
+from ..files.units import per_exposure
+from ..io.sky import sky_of
 from ..io.source import lanes
 from ..measuring.rows import Row
 from ..pipeline.denoising import Denoise
@@ -26,7 +28,7 @@ from ..pipeline.measuring import Measure, depth_axis, numbered_rows, spots_withi
 from ..pipeline.sinks import Spool
 from ..pipeline.stack import Stack
 from ..reports.measurement import MeasurementFigure
-from ..reports.positions import records, sky_of
+from ..reports.positions import records
 from ..reports.regions import write_regions
 from ..reports.table import Record, write_records, write_table
 from .table import MeasureCommand
@@ -93,7 +95,8 @@ def _draw(path: Path, figure: MeasurementFigure, image: FileImage) -> None:
     planes = (np.asarray(stack.read(index)) for index in figure.lane)
     projection = reduce(np.fmax, planes) if len(figure.lane) > 1 else None
     offset = report.figures[figure.index].offset
-    figure.draw(path, counts, result, projection, offset, image.header)
+    unit = per_exposure(image.header, stack.config).metadata.get("unit")
+    figure.draw(path, counts, result, projection, offset, image.header, unit)
 
 
 def summarise(path: Path, plan: Plan, entries: Sequence[Entry]) -> None:

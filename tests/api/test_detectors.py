@@ -120,6 +120,12 @@ def test_read_noise_does_not_raise_a_dim_images_level():
     assert image.mean() == pytest.approx(values.mean(), rel=0.2)
 
 
+def test_dark_frames_at_the_right_offset_get_no_warning():
+    values = np.random.default_rng(0).normal(100, 3, (40, 24, 24))
+    result = pa.denoise(values, "fast", gain=1, offset=100, read_noise=3)
+    assert result.image.min() < 100 and result.certified.all() and not result.notes
+
+
 def test_a_dark_frame_below_its_offset_still_converges():
     values = camera(np.zeros((48, 48)), 1, offset=99.4, read_noise=3)
     config = {"detector": {"offset": 100, "read_noise": 3}}

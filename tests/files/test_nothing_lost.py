@@ -110,7 +110,7 @@ def test_a_finished_model_is_not_trained_over():
     shutil.copy(SHIPPED_MODEL, "model.pt")
     with pytest.raises(pa.InputError, match="finished model"):
         pa.train(np.tile(COUNTS, (3, 3)), "model.pt", minutes=1e-4)
-    counts = np.random.default_rng(0).poisson(np.tile(COUNTS, (3, 3)) + 1)
+    counts = reference.draw(reference.scene((48, 48)))
     assert pa.train(counts, "model.pt", minutes=1e-4, overwrite=True, gain=1).steps
 
 

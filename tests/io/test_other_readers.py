@@ -1,4 +1,4 @@
-"""Imaris, DICOM and the electron microscopes' formats."""
+"""Imaris, DeltaVision, DICOM, animated PNG and the electron microscopes' formats."""
 
 import struct
 import sys
@@ -6,6 +6,7 @@ import sys
 import h5py
 import imagecodecs
 import numpy as np
+import PIL.Image
 import pydicom
 import pytest
 import tifffile
@@ -33,9 +34,9 @@ def test_imaris_is_cut_to_its_stated_size(tmp_path):
             group.attrs.update(letters(ImageSizeZ=3, ImageSizeY=10, ImageSizeX=12))
     assert run("denoise", tmp_path, tmp_path / "out", *QUICK).exit_code == 0
     image = pa.read_image(tmp_path / "out/a.ims.tif")
-    assert (image.axes, image.metadata["channels"]) == ("CZYX", ["a", "b"])
+    assert (image.axes, image.metadata["channels"]) == ("ZCYX", ["a", "b"])
     assert image.metadata["pixel_sizes"] == {"X": (0.2, "µm"), "Y": (0.1, "µm")}
-    assert (image.data == quickly(COUNTS)).all()
+    assert (image.data.swapaxes(0, 1) == quickly(COUNTS)).all()
 
 
 @pytest.mark.parametrize("compressed", [False, True])
@@ -62,6 +63,54 @@ def test_a_dicoms_result_has_its_axes_and_nothing_of_the_patient(tmp_path, compr
     assert image.axes == "CTYX" and (image.data == quickly(COUNTS)).all()
     assert image.metadata["pixel_sizes"] == {"X": (3000, "µm"), "Y": (2000, "µm")}
     assert b"<OME" in content and b"Anonymous" not in content and b"secret" not in content
+
+
+def test_a_dicoms_frames_get_their_own_slopes_and_inverted_values_are_refused(tmp_path):
+    data = pydicom.Dataset()
+    data.set_pixel_data(COUNTS[0], "MONOCHROME2", 16)
+    data.SOPClassUID, data.SOPInstanceUID = uid.EnhancedPETImageStorage, uid.generate_uid()
+    data.PerFrameFunctionalGroupsSequence = [pydicom.Dataset() for _ in range(3)]
+    for group, slope in zip(data.PerFrameFunctionalGroupsSequence, (0.5, 2, 8), strict=True):
+        group.PixelValueTransformationSequence = [pydicom.Dataset()]
+        group.PixelValueTransformationSequence[0].update({"RescaleSlope": slope})
+    data.save_as(tmp_path / "a.dcm", enforce_file_format=True)
+    assert (pa.read_image(tmp_path / "a.dcm").data == COUNTS[0] * [[[0.5]], [[2]], [[8]]]).all()
+    data.PixelIntensityRelationshipSign = -1
+    data.save_as(tmp_path / "b.dcm", enforce_file_format=True)
+    refused = run("denoise", tmp_path / "b.dcm", tmp_path / "b.tif", *QUICK)
+    assert refused.exit_code == 2 and "inverted" in refused.output
+
+
+@pytest.mark.parametrize("name", ["a.dv", "a.mrc"])
+def test_deltavision_keeps_its_channels_apart_under_any_name(tmp_path, name):
+    import mrc
+
+    sizes = {"dx": 0.125, "dy": 0.125, "dz": 0.25, "wave": [525, 632, 0, 0, 0]}
+    mrc.imwrite(str(tmp_path / name), COUNTS, zAxisOrder="wz", metadata=sizes)
+    image = pa.read_image(tmp_path / name)
+    assert image.axes == "ZCYX" and (image.data == COUNTS.swapaxes(0, 1)).all()
+    assert image.metadata["channels"] == ["525 nm", "632 nm"]
+    assert image.metadata["pixel_sizes"]["Z"] == (0.25, "µm")
+
+
+def test_an_animated_png_gives_every_frame(tmp_path):
+    first, *others = map(PIL.Image.fromarray, COUNTS[0].astype("u1"))
+    first.save(tmp_path / "a.png", save_all=True, append_images=others)
+    image = pa.read_image(tmp_path / "a.png")
+    assert image.axes == "TYX" and (image.data == COUNTS[0]).all()
+
+
+def test_ome_zarr_names_its_axes_in_a_coordinate_system(tmp_path):
+    import zarr
+
+    space = [{"name": name, "type": "space", "unit": "nanometer"} for name in "yx"]
+    system = {"name": "stage", "axes": [{"name": "c", "type": "channel"}, *space]}
+    scale = {"type": "scale", "scale": [1, 250, 500], "output": {"name": "stage"}}
+    level = {"path": "0", "coordinateTransformations": [scale]}
+    ome = {"version": "0.6", "multiscales": [{"coordinateSystems": [system], "datasets": [level]}]}
+    zarr.open_group(tmp_path / "a.zarr", attributes={"ome": ome}).create_array("0", data=COUNTS[0])
+    image = pa.read_image(tmp_path / "a.zarr")
+    assert image.axes == "CYX" and image.metadata["pixel_sizes"]["X"] == (0.5, "µm")
 
 
 def hyperspy(path):

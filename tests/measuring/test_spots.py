@@ -50,7 +50,8 @@ def test_a_spot_in_a_z_stack_has_one_row_and_is_counted_in_its_cell(tmp_path):
     assert [row["spots"] for row in table(tmp_path / "a_within.csv")] == ["2", "0", "1"]
     measured = pa.measure(counts, along=0, within=tifffile.imread(labels))
     assert measured.spots_within == {1: 2, 2: 0, 3: 1}
-    assert len(pa.measure(pa.read_image(a), along="none").rows) > 8
+    each = pa.measure(pa.read_image(a), along="none").rows
+    assert len(each) > 8 and pa.measure(pa.Image(counts, "TYX"), along="T").rows == each
 
 
 @pytest.mark.parametrize("shape", [(120, 120), (14, 96, 96)])

@@ -94,3 +94,14 @@ def test_a_cameras_offset_does_not_wash_the_preview_out(tmp_path):
     picture = pa.read_image(tmp_path / "a.tif.preview.png").data
     height, width = picture.shape[:2]
     assert picture[height // 2, int(0.37 * width), 0] < 40
+
+
+@pytest.mark.parametrize("colours_last", [False, True])
+def test_three_unnamed_planes_may_be_colours_and_are_not_mixed(tmp_path, colours_last):
+    planes = np.stack([np.roll(stack(), 5 * shift, 0) for shift in range(3)])
+    counts = np.moveaxis(planes, 0, -1) if colours_last else planes
+    np.save(tmp_path / "a.npy", counts)
+    assert run("denoise", tmp_path / "a.npy", tmp_path / "b.npy").exit_code == 0
+    for image in (np.load(tmp_path / "b.npy"), pa.denoise(counts).image):
+        own = np.moveaxis(image, -1, 0) if colours_last else image
+        assert np.allclose(own[1], pa.denoise(planes[1]).image, atol=1e-4)
