@@ -10,6 +10,8 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [style.css]
+extra: {polyfills: [iframe-worker.js]}  # in place of one from another host
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
 plugins:
   - search

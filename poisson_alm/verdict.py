@@ -207,7 +207,7 @@ class Verdict:
             return "no feature is proven, though a faint one may be real"
         found = counted(self.rows, "feature" if self.confident else "possible feature")
         kinds = counted(self.spots, "spot"), counted(self.rows - self.spots, "extended one")
-        each = f" ({'; '.join(self.tallies)})" * bool(self.tallies)
+        each = f" ({'; '.join(self.tallies)})" if self.tallies else ""
         return f"{found} brighter than the surroundings: {' and '.join(kinds)}{each}"
 
     def _promise(self) -> str:

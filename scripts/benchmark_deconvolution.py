@@ -6,17 +6,15 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-from benchmarking import Data, at_peak, draw, main, measured_process, quickest, table, timed
+from benchmarking import Data, at_peak, draw, main, measured_process, quickest, table
 from deconvolution_peers import poisson_tv, richardson_lucy
 from experiments.measures import psnr
 from scipy import ndimage, special
 from scipy.signal import fftconvolve
 
 import poisson_alm as pa
-from poisson_alm.estimates.deblurring import network
 from poisson_alm.optics.models import Microscope
 
 PEAKS = (2, 20, 200, 20_000)
@@ -127,34 +125,6 @@ def wrong_psf(data: Data) -> None:
     table(("lead over RL", "PSF's width", *(f"peak {peak:,}" for peak in PEAKS)), rows)
 
 
-def ablation(data: Data) -> None:
-    """Each group's PSNR and time with one step changed, against the shipped ones."""
-    groups = cases(data)
-    changes = {
-        "every image gets all rounds": {"_POINT": 0.0},
-        "one round, and no floor at the sky": {"_POINT": np.inf},
-        "the last steps fit the outside light alone": {"_LAST_STRENGTH": 1e15},
-    }
-
-    def scores(group: list[Case]) -> np.ndarray:
-        found = []
-        for case, peak in product(group, (20, 20_000)):
-            counts, truth = observed(case, peak)
-            result, seconds = timed(partial(pa.deconvolve, gain=1), counts, psf_of(case[1]))
-            found.append([psnr(result.image, truth), seconds])
-        return np.mean(found, axis=0)
-
-    scores(groups["stars"][:1])
-    shipped = list(map(scores, groups.values()))
-
-    def row(title: str) -> list[str]:
-        with patch.multiple(network, **changes[title]):  # type: ignore[call-overload]
-            pairs = zip(map(scores, groups.values()), shipped, strict=True)
-            return [title, *(f"{a[0] - b[0]:+.2f} dB, {a[1] / b[1]:.1f}" for a, b in pairs)]
-
-    table(("change in PSNR, time / the shipped steps'", *groups), map(row, changes))
-
-
 def flicker(data: Data) -> None:
     """What a lamp costs whose brightness varies by 2% from plane to plane."""
 
@@ -211,24 +181,27 @@ def real(data: Data) -> None:
 
 
 def speed(data: Data) -> None:
-    psf, image = psf_of("airy"), np.tile(data.clean("cameraman"), (2, 2))
+    """With the fit, against 50 steps of RL in single precision by SciPy's FFT."""
 
-    def row(side: int, peak: float) -> list[object]:
-        counts = draw(at_peak(fftconvolve(image[:side, :side], psf, "same").clip(min=0), peak))
-        theirs, ours = (
-            quickest(3, pa.denoise, counts)[1],
-            quickest(2, pa.deconvolve, counts, psf)[1],
-        )
-        return [side, peak, f"{ours:.1f}", f"{ours / theirs:.1f}"]
+    def fifty_steps(counts: np.ndarray, psf: np.ndarray) -> None:
+        counts, psf = counts.astype(np.float32), psf.astype(np.float32)
+        image = np.full_like(counts, counts.mean())
+        for _ in range(50):
+            ratio = counts / fftconvolve(image, psf, "same").clip(min=1e-6)
+            image *= fftconvolve(ratio, np.flip(psf), "same")
 
-    table(
-        ("side", "peak", "seconds", "time / `default`'s"),
-        (row(*c) for c in product((256, 512), (20, 2000))),
-    )
+    def row(name: str, scene: np.ndarray, kind: str) -> list[object]:
+        counts, psf = observed((scene, kind), 200)[0], psf_of(kind)
+        theirs, ours = (quickest(2, run, counts, psf)[1] for run in (fifty_steps, pa.deconvolve))
+        return [name, " x ".join(map(str, counts.shape)), f"{ours:.1f}", f"{ours / theirs:.1f}"]
+
+    rows = [row("cameraman", np.tile(data.clean("cameraman"), (2, 2)), "airy")]
+    rows.append(row("nuclei", data.volume("nuclei_ZYX", (42, 206, 206)), "widefield"))
+    table(("scene", "size", "seconds", "time / RL's"), rows)
 
 
 def memory(data: Data) -> None:
-    """The whole command, on a z-stack of 64 x 512 x 512 with a small PSF and with a large one."""
+    """The whole command, on a z-stack of 64 x 512 x 512 with the PSF of a widefield objective."""
     nuclei = data.stored("nuclei_ZYX").astype(np.float32)
     objective = Microscope("widefield", 1.4, 1.518, 520, 490, 1).psf((0.2, 0.065, 0.065))
 
@@ -243,10 +216,9 @@ def memory(data: Data) -> None:
             _, seconds, megabytes = measured_process(*command)
         return [" x ".join(map(str, psf.shape)), peak, f"{seconds:.0f}", f"{megabytes:.0f}"]
 
-    rows = map(row, (psf_of("widefield"), objective), (50, 200))
-    table(("PSF's size", "peak", "seconds", "peak MB"), rows)
+    table(("PSF's size", "peak", "seconds", "peak MB"), [row(objective, 200)])
 
 
 if __name__ == "__main__":
-    parts = (simulated, wrong_psf, flicker, ablation, sky, real, speed, memory)
+    parts = (simulated, wrong_psf, flicker, sky, real, speed, memory)
     main(__doc__, {part.__name__: part for part in parts})

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
-from benchmarking import Data, at_peak, draw, error_against, lattice, main, quickest, table, timed
+from benchmarking import Data, at_peak, draw, error_against, lattice, main, quickest, table
 from experiments.measures import psnr
 from scipy import ndimage
 
@@ -12,7 +12,8 @@ import poisson_alm as pa
 from poisson_alm.estimates.stages import STAGES, switched_off
 from poisson_alm.samples import stars
 
-_OPTIONAL = [name for name in STAGES if name not in ("network", "augmentation")]
+_NOT_OPTIONAL = ("network", "augmentation", "shortcut", "stars back", "low rank")
+_OPTIONAL = [name for name in STAGES if name not in _NOT_OPTIONAL]
 _CHANDRA = ("counts-obs-id-4684", "counts-obs-id-4683")
 _SKIES = tuple(enumerate((0.005, 0.03, 0.2, 1)))
 _STACK = (16, 64, 64)
@@ -98,26 +99,6 @@ def smooth_fields(_: Data) -> None:
     table(("fields", "that lose over 0.5 dB"), [[len(losses), (losses > 0.5).sum()]])
 
 
-def costs(data: Data) -> None:
-    """The share of `default`'s time that goes to each stage."""
-    cameraman = data.clean("cameraman")
-    truths = [
-        at_peak(cameraman, 1),
-        at_peak(cameraman, 30),
-        at_peak(data.volume("nuclei_Z", _STACK), 20),
-    ]
-
-    def share(name: str, counts: np.ndarray) -> str:
-        times = np.zeros((5, 2))
-        for run, off in np.ndindex(times.shape):
-            with switched_off(*[name] * off):
-                times[run, off] = timed(_denoised, counts)[1]
-        return f"{1 - times[:, 1].min() / times[:, 0].min():.0%}"
-
-    rows = ([name, *(share(name, draw(truth)) for truth in truths)] for name in _OPTIONAL)
-    table(("share of the time", "a dim plane", "a bright plane", "a stack"), rows)
-
-
 def events(data: Data) -> None:
     """The share of its height in the counts that an event keeps, by its significance."""
     y, x = np.mgrid[:48, :48] - 24
@@ -189,5 +170,5 @@ def errors(data: Data) -> None:
 
 
 if __name__ == "__main__":
-    parts = (ablation, smooth_fields, costs, events, errors)
+    parts = (ablation, smooth_fields, events, errors)
     main(__doc__, {part.__name__: part for part in parts})

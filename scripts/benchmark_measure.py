@@ -1,12 +1,10 @@
-"""`measure`: false features, found spots, the intervals' coverage, time, and two real exposures."""
+"""`measure`: false features, found spots, the intervals' coverage, and two real exposures."""
 
-import time
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from benchmark_spots import flux_for, spot
-from benchmarking import Data, anscombe_bm3d, at_peak, draw, main, table
+from benchmarking import Data, main, table
 from scipy.special import ndtr
 from scipy.stats import poisson
 
@@ -101,40 +99,6 @@ def labels(_: Data) -> None:
     )
 
 
-def speed(data: Data) -> None:
-    random, cameraman = np.random.default_rng(0), data.clean("cameraman")
-    stars = zip(random.uniform(0, 256, (50, 2)), 10 ** random.uniform(1, 4, 50), strict=True)
-    scenes: dict[str, np.ndarray] = {
-        "empty sky": np.ones((256, 256)),
-        "50 stars": sum(
-            (flux * spot((256, 256), centre, np.full(2, 1.5)) for centre, flux in stars),
-            np.ones((256, 256)),
-        ),
-        "cameraman, peak 4": at_peak(cameraman, 4),
-        "cameraman, peak 255": at_peak(cameraman, 255),
-    }
-
-    def seconds(function: Callable[[np.ndarray], object], counts: np.ndarray) -> np.ndarray:
-        """By the clock, and of the CPU."""
-        started = np.array([time.perf_counter(), time.process_time()])
-        function(counts)
-        return np.array([time.perf_counter(), time.process_time()]) - started
-
-    def rows() -> Iterator[list[object]]:
-        for name, truth in scenes.items():
-            counts, tiled = draw(truth), draw(np.tile(truth, (8, 8)))
-            features = len(pa.measure(counts).rows)
-            small = np.median([seconds(pa.measure, counts) for _ in range(5)], axis=0)
-            large, yardstick = seconds(pa.measure, tiled), seconds(anscombe_bm3d, counts)
-            columns = {".3f": [small, small / yardstick], ".2f": [large], ".0f": [large / small]}
-            cells = [f"{a:{f}} ({b:{f}})" for f, pairs in columns.items() for a, b in pairs]
-            yield [name, features, *cells]
-
-    anscombe_bm3d(draw(np.ones((32, 32))))  # loads its library
-    titles = ("features", "seconds", "/ BM3D's", "2048 x 2048: seconds", "/ 256 x 256")
-    table(("256 x 256, by the clock (and in CPU time)", *titles), rows())
-
-
 def chandra(data: Data) -> None:
     """Two rows are one thing if their centres lie within half of the smaller square's side."""
     names = ("4683", "4684")
@@ -157,4 +121,4 @@ def chandra(data: Data) -> None:
 
 if __name__ == "__main__":
     parts = {"false": false_features, "spots": spots, "labels": labels, "chandra": chandra}
-    main(__doc__, {**parts, "speed": speed})
+    main(__doc__, parts)

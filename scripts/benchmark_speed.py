@@ -2,9 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from itertools import product
+from collections.abc import Iterator
 from pathlib import Path
 from unittest.mock import patch
 
@@ -23,23 +21,21 @@ from benchmarking import (
 )
 
 import poisson_alm as pa
-from poisson_alm.estimates.stages import estimate
-from poisson_alm.multiscale import Observation, RegionSystem
+from poisson_alm.multiscale import RegionSystem
 from poisson_alm.multiscale.divergence import interval
-from poisson_alm.projection.problem import Problem
-from poisson_alm.projection.run import solve
 
 PRESETS = ("fast", "default", "sobolev", "smooth")
 _ONE_SIZE = """
 import sys, time, numpy as np, poisson_alm as pa
 counts = np.load(sys.argv[1])
-pa.denoise(counts[:64, :64], sys.argv[2])
+along = 0 if counts.ndim > 2 else None
+pa.denoise(counts[..., :64, :64], sys.argv[2], along=along)
 seconds = []
 for _ in range(int(sys.argv[3])):
     started = time.perf_counter()
-    result = pa.denoise(counts, sys.argv[2])
+    result = pa.denoise(counts, sys.argv[2], along=along)
     seconds.append(time.perf_counter() - started)
-print(min(seconds), result.converged and result.violated == 0)
+print(min(seconds), np.all(result.certified))
 """
 
 
@@ -73,44 +69,44 @@ def presets(data: Data) -> None:
     table(("image", "BM3D", *(f"`{p}`" for p in PRESETS)), rows)
 
 
-def certificate(data: Data) -> None:
-    """Where `default`'s time goes, as shares of BM3D's. Each is the least of five runs."""
-    config = pa.load_config("default")
+def optimisations(data: Data) -> None:
+    """The time and the peak memory without each of them, over those with it."""
+    cameraman, random = data.clean("cameraman"), np.random.default_rng(0)
+    plane, stars = at_peak(np.tile(cameraman, (2, 2)), 30), np.full((256, 256), 0.3)
+    stars[*random.integers(256, size=(2, 300))] = 10 ** random.uniform(1, 7, 300)
+    stack = np.stack([np.roll(plane, t, 1) for t in range(24)])
+    cases = {
+        "Winograd's convolutions": (
+            plane,
+            "fast",
+            "estimates.learned.models.with_winograd = lambda network: network",
+        ),
+        "hints to the allocator": (stack, "fast", "_memory._LARGE = 2**60"),
+        "a start on binned pixels": (
+            plane,
+            "smooth",
+            "projection.working_set.binned = lambda feasible: None",
+        ),
+        "Newton's method on the multipliers": (
+            stars,
+            "fast",
+            "projection.working_set.DualNewtonSolver = pa.projection.primal_dual.PrimalDualSolver",
+        ),
+    }
 
-    def row(name: str, counts: np.ndarray) -> list[str]:
-        observation = Observation(torch.tensor(counts.astype(float)))
-        [image] = estimate([observation], range(1), config.objective)
-        runs = (
-            quickest(5, pa.denoise, counts),
-            quickest(5, estimate, [observation], range(1), config.objective),
-            quickest(5, lambda: solve(Problem(replace(observation), config, estimate=image))),
-        )
-        yardstick = quickest(2, anscombe_bm3d, counts)[1]
-        return [name, *(f"{seconds / yardstick:.4f}" for _, seconds in runs)]
+    def figures(path: Path, preset: str, change: str) -> np.ndarray:
+        program = f"import poisson_alm as pa; pa.denoise; {change}\n{_ONE_SIZE}"
+        output, _, memory = measured_process("-c", program, path, preset, 2)
+        return np.array([float(output.split()[0]), memory])
 
-    titles = ("image", "`default`", "its estimate", "its scan and projection")
-    table(titles, (row(*item) for item in _images(data).items()))
+    def rows(path: Path) -> Iterator[list[object]]:
+        for name, (truth, preset, change) in cases.items():
+            np.save(path, draw(truth))
+            ratios = figures(path, preset, f"pa.{change}") / figures(path, preset, "")
+            yield [name, *(f"{ratio:.2f}" for ratio in ratios)]
 
-
-def nadam(data: Data) -> None:
-    def rows() -> Iterator[list[object]]:
-        for name, preset in product(("cameraman", "butterfly"), ("alm", "almr")):
-            counts = draw(data.clean(name))
-            pa.denoise(counts[:8, :8], {"base": preset, "solver": {"max_iterations": 1}})
-            yardstick = timed(anscombe_bm3d, counts)[1]
-            result, seconds = timed(pa.denoise, counts, preset)
-            last = result.history[-1]
-            figures = (
-                f"{last['error']:.4f}",
-                f"{last['objective']:.5g}",
-                f"{result.objective:.5g}",
-            )
-            yield [name, f"`{preset}`", f"{seconds:.0f}", f"{seconds / yardstick:.0f}", *figures]
-
-    table(
-        ("image", "preset", "seconds", "time / BM3D's", "V", "last iterate's f", "restored f"),
-        rows(),
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        table(("without", "time", "memory"), rows(Path(folder, "counts.npy")))
 
 
 def clarabel(data: Data) -> None:
@@ -143,19 +139,12 @@ def clarabel(data: Data) -> None:
     table(("`sobolev`", "Clarabel", "ratio", "f above Clarabel's at theta = 0"), [row])
 
 
-def growth(data: Data) -> None:
-    """Sixteen times the pixels, for the presets that minimise a roughness."""
-    _sizes(data, dict.fromkeys(("smooth", "sobolev"), (256, 1024)))
-
-
 def sizes(data: Data) -> None:
-    _sizes(data, {"default": (256, 512, 1024, 2048)})
-
-
-def _sizes(data: Data, sides: Mapping[str, Sequence[int]]) -> None:
     """Mosaics of the Set12 images at peak 30, each size in a process of its own."""
     tiles = [at_peak(data.clean(path.stem), 30) for path in data.paths("set12_0[1-7]*.png")]
     mosaic = np.block([[tiles[(3 * y + x) % 7] for x in range(8)] for y in range(8)])
+
+    sides = {"default": (256, 1024, 2048), "smooth": (256, 1024), "sobolev": (256, 1024)}
 
     def rows(path: Path) -> Iterator[list[object]]:
         for preset, wanted in sides.items():
@@ -174,13 +163,6 @@ def _sizes(data: Data, sides: Mapping[str, Sequence[int]]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         titles = ("preset", "side", "seconds", "time / 256's", "peak MB", "passed")
         table(titles, rows(Path(folder, "counts.npy")))
-
-
-def _write_draws(data: Data, folder: Path, count: int, side: int) -> Path:
-    truth = at_peak(data.clean("cameraman"), 30)[:side, :side]
-    for seed in range(count):
-        pa.write_image(folder / f"{seed}.tif", draw(truth, seed))
-    return folder
 
 
 def _denoise(*arguments: object) -> tuple[float, float]:
@@ -211,48 +193,6 @@ def first_run(data: Data) -> None:
     table(("", "seconds", "time / the import's"), ([a, f"{b:.1f}", f"{c:.1f}"] for a, b, c in rows))
 
 
-def tiny(data: Data) -> None:
-    """What one more 32 x 32 image costs in a folder: 550 of them, less 50.
-
-    If POISSON_ALM_BASELINE names the source tree of another version, that is timed too.
-    """
-    trees = {"this version": Path(pa.__file__).parents[1]}
-    if baseline := os.environ.get("POISSON_ALM_BASELINE"):
-        trees["the baseline"] = Path(baseline).resolve()
-
-    def rows(root: Path) -> Iterator[list[object]]:
-        few, many = (_write_draws(data, root / str(count), count, 32) for count in (50, 550))
-        costs = []
-        for name, tree in trees.items():
-            with patch.dict(os.environ, PYTHONPATH=str(tree), PYTHONSAFEPATH="1"):
-                runs = enumerate((few, few, many))  # the first fills the caches
-                seconds = [_denoise(raw, root / f"{name} {run}")[0] for run, raw in runs]
-            costs.append((seconds[2] - seconds[1]) / 500)
-            yield [name, f"{1000 * costs[-1]:.1f}", f"{costs[-1] / costs[0]:.2f}"]
-
-    with tempfile.TemporaryDirectory() as folder:
-        table(("", "ms an image", "time / this version's"), rows(Path(folder)))
-
-
-def command(data: Data) -> None:
-    """The whole command, from a new process."""
-
-    def row(title: str, figures: Sequence[float]) -> list[object]:
-        return [title, f"{figures[0]:.1f}", f"{figures[1]:.0f}"]
-
-    def rows(root: Path) -> Iterator[list[object]]:
-        raw = _write_draws(data, root / "raw", 20, 256)
-        yield row("`--help`", measured_process("-m", "poisson_alm", "--help")[1:])
-        _denoise(raw, root / "warm")
-        yield row("one 256 x 256 image", _denoise(raw / "0.tif", root / "one.tif"))
-        yield row("20 such images", _denoise(raw, root / "a"))
-        yield row("the same with `--workers 2`", _denoise(raw, root / "b", "--workers", 2))
-        yield row("the same when all are done", _denoise(raw, root / "b"))
-
-    with tempfile.TemporaryDirectory() as folder:
-        table(("command", "seconds", "peak MB"), rows(Path(folder)))
-
-
 if __name__ == "__main__":
-    parts = (presets, certificate, growth, sizes, first_run, tiny, command, nadam, clarabel)
+    parts = (presets, sizes, first_run, optimisations, clarabel)
     main(__doc__, {part.__name__: part for part in parts})

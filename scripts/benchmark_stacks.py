@@ -100,8 +100,8 @@ def length(data: Data) -> None:
     truth = at_peak(np.tile(data.clean("cameraman"), (2, 2)), 4)
 
     def rows(folder: Path) -> Iterator[list[object]]:
-        for preset, planes in (("fast", 56), ("fast", 248), ("default", 104)):
-            movie = [draw(np.roll(truth, t // 4, 1), t).astype(np.uint8) for t in range(planes)]
+        for preset, planes in (("fast", 1024), ("default", 128)):
+            movie = [draw(np.roll(truth, t // 100, 1), t).astype(np.uint8) for t in range(planes)]
             pa.write_image(source := folder / f"{planes}.tif", np.stack(movie))
             command = ("-m", "poisson_alm", "denoise", source, folder / f"{planes}-clean.tif")
             _, seconds, memory = measured_process(*command, "--preset", preset)

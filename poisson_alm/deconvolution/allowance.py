@@ -13,7 +13,7 @@ from .constraints import failures
 from .projection import Projection, Tests
 
 LADDER = (0.0, 0.0025, 0.005, 0.01, 0.015, 0.02, MOST_MODEL_ERROR)
-_BEYOND = (0.04, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 0.9)
+_BEYOND = (0.04, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3)
 _FEW = 0.0005  # of the voxels; so many failing neighbourhoods can be mended without forcing
 _DISTRUST = 0.5  # the noise that the estimate assumes, over the model error
 
@@ -37,6 +37,10 @@ def failing(planes: Sequence[Observation], field: Tensor, tests: Tests, share: f
     return [len(failures(plane, image, *tests(image.shape))[0].worst) for plane, image in pairs]
 
 
+def nearly_passes(planes: Sequence[Observation], field: Tensor, tests: Tests, share: float) -> bool:
+    return sum(failing(planes, field, tests, share)) <= _FEW * field.numel()
+
+
 def least_passing(
     planes: Sequence[Observation],
     field: Tensor,
@@ -49,8 +53,7 @@ def least_passing(
     """
     if not planes[0].model_error and not (found := project(allowing(planes, 0.0))).failed:
         return 0.0, found
-    most = _FEW * field.numel()
-    few = (share for share in LADDER[1:-1] if sum(failing(planes, field, tests, share)) <= most)
+    few = (share for share in LADDER[1:-1] if nearly_passes(planes, field, tests, share))
     for share in islice(few, 1):
         if not (found := project(allowing(planes, share))).failed:
             return share, found

@@ -27,24 +27,19 @@ class Cause(NamedTuple):
     def message(self, place: str) -> str:
         text = "no image was found whose blur fits the counts, so this is the estimate"
         if region := self.region:
-            share = abs(region.expected - region.observed) / max(
-                region.expected, region.observed, 1
-            )
+            dimmer, brighter = sorted((max(region.expected, 0), max(region.observed, 0)))
+            share = (brighter - dimmer) / max(brighter, 1)
             size = f"{region.height} x {region.width} pixels"
             text += f". It is {region.kind} by {share:.0%} of the light in the {size} at {place}"
         text += f": {self.text}"
-        return (
-            f"{text}. It would pass with constraints.model_error: {self.needed:g}"
-            if self.needed
-            else text
-        )
+        if self.needed:
+            text += f". It would pass with constraints.model_error: {self.needed:g}"
+        return text
 
 
 def cause_of(planes: Sequence[Observation], field: Tensor, tests: Tests) -> Cause:
-    counts, needed = (
-        failing(planes, field, tests, planes[0].model_error),
-        share_needed(planes, field, tests),
-    )
+    counts = failing(planes, field, tests, planes[0].model_error)
+    needed = share_needed(planes, field, tests)
     at = counts.index(max(counts))
     seen, image = planes[at], field[at]
     listed = examine(seen, image, *tests(image.shape), slack=0.0, plane=(), most=1).regions

@@ -180,7 +180,8 @@ def project(
             planes = [plane.cropped(window[1:]) for plane in observations[window[0]]]
             owned = [part.stop - part.start for part in core[1:]]
             rows = BlurredConstraints(planes, psf, *tests(planes[0].counts.shape), aim, owned)
-            target = moved[place := grown(window, radii)]
+            place = grown(window, radii)
+            target = moved[place]
             variance = (target.clamp(min=0) + 0.02 / exposure) / exposure
             variance = variance if free is None else variance * free[place]
             state = _fitted(ProjectionLoss(rows, target.clone(), variance)).state

@@ -224,12 +224,8 @@ def _decided(sample: BlockStatistics, given: Camera, free: set[str], insist: boo
     # The network leans towards what a user gives, but a gain of 1 comes from no data sheet.
     named = [name not in free and given != Camera() for name in CAMERA_NAMES]
     answer = _asked(sample, given, named)
-    camera, estimated, odds, fit = (
-        given,
-        tuple[str, ...](),
-        float(answer.close),
-        _fit(sample, answer),
-    )
+    camera, estimated = given, tuple[str, ...]()
+    odds, fit = float(answer.close), _fit(sample, answer)
     # Whole numbers may be counts, and a vague estimate may do more harm than the defaults. Each
     # calls for more evidence against them.
     needed = 0 if insist else REJECTED * (sample.whole + np.clip(fit.variance_error - _VAGUE, 0, 1))

@@ -51,7 +51,8 @@ def in_tiles(
     tiles, total = list(product(*axes)), None
 
     def faded(tile: Sequence[tuple[slice, Tensor]]) -> tuple[Window, Tensor]:
-        values = work(window := tuple(span for span, _ in tile))
+        window = tuple(span for span, _ in tile)
+        values = work(window)
         for axis, ((span, weights), margin) in enumerate(zip(tile, margins, strict=True)):
             if len(axes[axis]) > 1:
                 before, after = span.start == 0, span.stop == shape[axis]

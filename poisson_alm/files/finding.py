@@ -73,10 +73,9 @@ def result_name(path: Path) -> str:
     """Formats that cannot hold floats, or are only read, gain .tif."""
     name = numbered.plain_name(path).name
     try:
-        kinds = (output_format(path, path), format_of(path) or "tiff")
-        kept = all(
-            FORMATS[kind].holds in ("one", "several") for kind in kinds[: 1 + (kinds[0] == "mrc")]
-        )
+        written, read = output_format(path, path), format_of(path) or "tiff"
+        kinds = [written, read] if written == "mrc" else [written]  # .mrc may be DeltaVision's
+        kept = all(FORMATS[kind].holds in ("one", "several") for kind in kinds)
     except InputError:
         kept = False
     return name if kept else name + ".tif"

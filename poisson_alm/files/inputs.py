@@ -16,7 +16,7 @@ from ..detector import arrays, check_same_shape
 from ..detector.arrays import Index
 from ..errors import InputError, naming
 from ..io import Header, Source, open_image, open_images, split_name
-from ..io.source import Frames, assemble, by_planes, frames_of, reframed
+from ..io.source import Frames, assemble, by_planes, frames_of, in_order, reframed
 from ..notes import Topic
 from ..pipeline.executor import Report
 from ..pipeline.stack import Stack
@@ -136,6 +136,9 @@ def _laid_out_like(candidate: Source, header: Header) -> Source:
     if own.axes != header.axes and letters == set(header.axes) and len(letters) == len(own.axes):
         order = [own.axes.index(letter) for letter in header.axes]
         if tuple(own.shape[axis] for axis in order) == header.shape:
+            count = len(header.leading)
+            if own.axes[count:] == header.axes[count:]:
+                return in_order(candidate, header.axes[:count])
             data = assemble(candidate.frames, own).transpose(order)
             return Source(header, frames_of(data, header))
     if own.shape == header.shape:
@@ -150,9 +153,9 @@ def _laid_out_like(candidate: Source, header: Header) -> Source:
 
 def _paired(counts: list[Source], given: list[Source]) -> list[Source]:
     header, frames = given[0]
-    if len(given) == 1 < len(counts) == header.shape[0] and len(header.shape) > len(
-        counts[0].header.shape
-    ):  # several images, as a format that holds only one stores them
+    has_more_axes = len(header.shape) > len(counts[0].header.shape)
+    # Several images, as a format that holds only one stores them.
+    if len(given) == 1 < len(counts) == header.shape[0] and has_more_axes:
         each = replace(header, shape=header.shape[1:], axes=header.axes[1:])
 
         def image(start: int) -> Source:

@@ -61,7 +61,7 @@ def _aligned(labels: np.ndarray, letters: str, counts: Header) -> np.ndarray:
         if len(fitting) == 1:
             ordered = labels.transpose(*np.argsort(fitting[0]), -2, -1)
             return np.expand_dims(ordered, [i for i in range(len(axes)) if i not in fitting[0]])
-    doubt = ": name the labels' axes in their file, as more than one of these fits" * bool(fitting)
+    doubt = ": name the labels' axes in their file, as several orders fit" if fitting else ""
     raise InputError(
         f"the labels have shape {labels.shape} ({letters}YX), "
         f"and the counts {shape} ({axes}YX){doubt}"

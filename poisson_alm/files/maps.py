@@ -46,8 +46,10 @@ def setting_files(config: Config) -> list[Path]:
     for path in psfs:
         if not path.exists():
             raise InputError(f"the PSF {path} of psf.file does not exist")
-    models = [model, DEBLURRING_MODEL][: 1 + config.psf.is_given]
-    return [*_map_paths(config).values(), *psfs, *models * (config.objective.kind == "learned")]
+    files = [*_map_paths(config).values(), *psfs]
+    if config.objective.kind == "learned":
+        files += [model, DEBLURRING_MODEL] if config.psf.is_given else [model]
+    return files
 
 
 def map_headers(config: Config) -> dict[str, Header]:

@@ -61,7 +61,8 @@ class Processes:
             pool = idle[0] if idle else self._pool()
             future = pool.submit(_call, packed)
         except BrokenProcessPool:
-            future = (pool := self._pool()).submit(_call, packed)
+            pool = self._pool()
+            future = pool.submit(_call, packed)
         self.pools.append((pool, future))
         return future
 
@@ -130,10 +131,11 @@ def as_finished(
 ) -> Iterator[tuple[int, Any]]:
     """The place of each piece of work, with its value or the exception that ended it."""
     todo, running = enumerate(work), dict[int, Any]()
-    while running := running | {
-        place: pool.submit(pickle.dumps(one))
-        for place, one in islice(todo, pool.queue - len(running))
-    }:
+    while True:
+        for place, one in islice(todo, pool.queue - len(running)):
+            running[place] = pool.submit(pickle.dumps(one))
+        if not running:
+            return
         while not (finished := [place for place, future in running.items() if future.done()]):
             pool.pause()
         for place in finished:

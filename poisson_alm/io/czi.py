@@ -129,7 +129,7 @@ def _open(entries: list[Any], root: ElementTree.Element, name: str, limits: Limi
     check_size(shape[: len(leading)], shape[len(leading) :], limits)
     metadata = _described(root, extent["C"], _scale(entries[0])) | {
         "name": name,
-        "alpha": (3,) * (samples == (4,)),
+        "alpha": (3,) if samples == (4,) else (),
     }
     metadata["lossy"] = any(entry.compression == _JPEG for entry in entries) or _is_lossy(
         entries[0]

@@ -88,7 +88,8 @@ def _described(data: Any, axes: str) -> Metadata:
         data.get("PixelIntensityRelationshipSign") == -1
         or data.get("PixelIntensityRelationship") == "LOG"
     ):
-        notes.append(not_counts := "its header says that its values are inverted or logarithmic")
+        not_counts = "its header says that its values are inverted or logarithmic"
+        notes.append(not_counts)
     syntax = data.file_meta.get("TransferSyntaxUID")
     return {
         "pixel_sizes": pixel_steps({axis: size for axis, size in sizes.items() if axis in axes}),
@@ -119,7 +120,7 @@ def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list
             yield []
             return
         count, samples = int(data.get("NumberOfFrames") or 1), data.get("SamplesPerPixel", 1)
-        frame = (data.Rows, data.Columns, *[samples] * (samples > 1))
+        frame = (data.Rows, data.Columns, samples) if samples > 1 else (data.Rows, data.Columns)
         check_size([count], frame, limits)
         lengths, letters = _leading(data, count)
         kind = "ui"[data.PixelRepresentation] if "PixelData" in data else "f"

@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from ..errors import InputError
+from ..verdict import counted
 from .formats import format_of, how_to_convert, is_store
 
 # Any other file may be an image, and is never passed over in silence.
@@ -61,6 +62,6 @@ def unread_kinds(paths: Iterable[Path]) -> list[str]:
     """A line for each kind of file, with their number and what to do."""
     kinds = Counter((path.suffix.lower() or "unnamed", how_to_convert(path)) for path in paths)
     return [
-        f"left out {count:,} {suffix} file{'s' * (count > 1)}, whose format is not read: {advice}"
+        f"left out {counted(count, f'{suffix} file')}, whose format is not read: {advice}"
         for (suffix, advice), count in kinds.most_common()
     ]

@@ -83,4 +83,4 @@ def _open(file: Any, name: str) -> Source:
 def read(path: Path, wanted: InputConfig, limits: LimitsConfig) -> Iterator[list[Part]]:
     with opened(path) as file:
         names = [name for name in file if f"{name}/ResolutionLevel 0" in file]
-        yield [Part(partial(_open, file, name), (name,) * (len(names) > 1)) for name in names]
+        yield [Part(partial(_open, file, name), (name,) if names[1:] else ()) for name in names]

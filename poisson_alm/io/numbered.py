@@ -68,22 +68,19 @@ def grouped(paths: Iterable[Path], axis: str, lacks_axis: Callable[[Path], bool]
     return sorted(found)
 
 
+def _axis_after(text: str) -> str:
+    """The letter that the last word of this text stands for, if any."""
+    for letter, words in _WORDS.items():
+        if re.search(f"(?i)(^|[^a-z])({words})[-_ ]?$", text):
+            return letter
+    return ""
+
+
 def _field(example: Path, before: dict[int, str], axis: str) -> int | None:
     """Which of the numbers that vary counts this axis, by the text before each."""
-    named = {
-        at: next(
-            (
-                a
-                for a, words in _WORDS.items()
-                if re.search(f"(?i)(^|[^a-z])({words})[-_ ]?$", text)
-            ),
-            "",
-        )
-        for at, text in before.items()
-    }
-    choices = [at for at, a in named.items() if a == axis] or [
-        at for at, a in named.items() if not a
-    ]
+    named = {at: _axis_after(text) for at, text in before.items()}
+    choices = [at for at, letter in named.items() if letter == axis]
+    choices = choices or [at for at, letter in named.items() if not letter]
     if len(choices) > 1:
         raise InputError(
             f"several numbers vary in names such as {example.name}: in place of the folder, give "

@@ -74,7 +74,8 @@ def sliced(array: Any, axes: str, metadata: Metadata) -> Source:
 
     @lru_cache(1)
     def block(first: int) -> np.ndarray:
-        selection = _selection(order, index := header.frame_index(first))
+        index = header.frame_index(first)
+        selection = _selection(order, index)
         if fastest is not None:
             selection[axis] = slice(index[fastest], min(index[fastest] + depth, shape[fastest]))
         values = np.asarray(array[tuple(selection)]).transpose(order)

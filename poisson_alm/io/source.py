@@ -367,8 +367,14 @@ def in_imagej_order(image: Stream) -> Stream:
     letters = header.axes[:-2]
     if not (isinstance(frames, Sequence) and header.axes.endswith("YX") and {*letters} <= {*"TZC"}):
         return image
-    order = sorted(range(len(letters)), key=lambda axis: "TZC".index(letters[axis]))
-    numbers = np.arange(len(frames)).reshape(header.leading).transpose(order)
-    axes = "".join(letters[axis] for axis in order) + "YX"
+    return Stream(*in_order(Source(header, frames), sorted(letters, key="TZC".index)))
+
+
+def in_order(source: Source, letters: Sequence[str]) -> Source:
+    """With its leading axes in the order of these letters."""
+    header, frames = source
+    numbers = np.arange(len(frames)).reshape(header.leading)
+    numbers = numbers.transpose([header.axes.index(letter) for letter in letters])
+    axes = "".join(letters) + header.axes[len(letters) :]
     ordered = replace(header, shape=(*numbers.shape, *header.frame_shape), axes=axes)
-    return Stream(ordered, Frames(ordered, lambda number: frames[int(numbers.flat[number])]))
+    return Source(ordered, Frames(ordered, lambda number: frames[int(numbers.flat[number])]))

@@ -99,7 +99,8 @@ class Search:
                 np.copyto(scores[1:-1, 1:-1], score(centre, around), where=testable)
             own = scores[1 + halo : 1 + halo + last - first]
             places = np.flatnonzero(own > max(self.ladder.thresholds[scale, ring], 0))
-            places += (1 + halo) * (pitch := scores.shape[1])
+            pitch = scores.shape[1]
+            places += (1 + halo) * pitch
             for offset in (1, pitch, pitch - 1, pitch + 1):
                 value = scores.take(places)
                 after, before = scores.take(places + offset), scores.take(places - offset)

@@ -110,7 +110,8 @@ class PsfForm(QWidget):
         self.kind.addItems(list(_PSF_FIELDS))
         self.pages = {kind: Fields(fields) for kind, fields in _PSF_FIELDS.items()}
         self.pages["a layer"].form.addRow("PSF layer", self.choice)
-        self.pages["a file"].form.addRow("", browse := QPushButton("Choose a file…"))
+        browse = QPushButton("Choose a file…")
+        self.pages["a file"].form.addRow("", browse)
         browse.clicked.connect(self._browse)
         form.addRow("PSF from", self.kind)
         for page in self.pages.values():

@@ -163,7 +163,8 @@ class LayerJob:
         rows = [row for _, found in numbered_rows(stack, report, sink) for row in found]
         counts = sorted(spots_within(report, report.figures).items())
         each = ", ".join(f"{spots:,} in label {label}" for label, spots in counts)
-        return Display.of(report, *[f"Spots: {each}."] * bool(each), rows=rows)
+        remarks = [f"Spots: {each}."] if each else []
+        return Display.of(report, *remarks, rows=rows)
 
 
 def _around(index: Index, axis: int | None, leading: tuple[int, ...]) -> Span:

@@ -64,7 +64,8 @@ def _say(label: QLabel, lines: list[str], certified: bool = True) -> None:
 
 
 def _form(*rows: Any) -> QWidget:
-    form = QFormLayout(widget := QWidget())
+    widget = QWidget()
+    form = QFormLayout(widget)
     for row in rows:
         form.addRow(*row) if isinstance(row, tuple) else form.addRow(row)
     return widget
@@ -230,7 +231,8 @@ class Panel(QScrollArea):
                     "the command needs the PSF as a file: save its layer, and open that"
                 )
             words += ["--psf", psf.source.path]
-        QApplication.clipboard().setText(line := command_line(words, self.config(self.is_sharp)))
+        line = command_line(words, self.config(self.is_sharp))
+        QApplication.clipboard().setText(line)
         self.message.setText(
             f"Copied. Put your folder in the place of raw:<br><tt>{escape(line)}</tt>"
         )

@@ -140,7 +140,8 @@ class Curve(FigureCanvasQTAgg):
         self.figure.clear()
         self.setVisible(calibration is not None)
         if calibration is not None:
-            plot(axes := self.figure.add_subplot(), calibration)
+            axes = self.figure.add_subplot()
+            plot(axes, calibration)
             axes.tick_params(labelsize=7)
             for label in (axes.xaxis.label, axes.yaxis.label):
                 label.set_fontsize(8)

@@ -49,7 +49,8 @@ class Worker(QObject):
 
     def start(self, work: Callable[[Progress], Any], done: Callable[[Any], object]) -> None:
         self.cancel()
-        self._stops.append(stop := threading.Event())
+        stop = threading.Event()
+        self._stops.append(stop)
 
         def send(action: Callable[[], object]) -> None:
             if stop.is_set():

@@ -102,11 +102,13 @@ def choose(arrays: Sequence[Any], config: Config, target: Target) -> Psfs:
                 f"the PSF is {width} pixels wide at half its maximum, which is wider than the "
                 "image: check its units, and that it and the image are not swapped"
             )
-        kernels.append(psf := cleaning.trimmed(psf, field))
-        label = "the PSF" + f" of channel {number}" * (len(found) > 1)
+        psf = cleaning.trimmed(psf, field)
+        kernels.append(psf)
+        label = f"the PSF of channel {number}" if len(found) > 1 else "the PSF"
         shape = " x ".join(map(str, psf.shape[not deep :]))
         descriptions.append(f"{label}: {name}, {shape} pixels, {width} wide at half maximum")
-        changes += [f"{label}: {'; '.join(done)}"] * bool(done)
+        if done:
+            changes.append(f"{label}: {'; '.join(done)}")
     size, leading = np.max([psf.shape for psf in kernels], axis=0), [1] * (len(target.shape) - 2)
     padded = [cleaning.in_shape(psf, size) for psf in kernels]
     steps = tuple(sizes[a].size if a in sizes and sizes[a].unit == "µm" else 0 for a in "ZYX")

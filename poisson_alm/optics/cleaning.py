@@ -36,7 +36,8 @@ def cleaned(values: np.ndarray, offset: float | str, done: list[str]) -> np.ndar
     if level:
         done.append(f"an offset of {level:.4g} was taken off")
     if not psf.max() > 0:
-        raise InputError("the PSF has no positive value" + " above psf.offset" * bool(level))
+        above = " above psf.offset" if level else ""
+        raise InputError(f"the PSF has no positive value{above}")
     if psf.max() < 7 * noise:
         raise InputError(
             "the PSF has no peak that stands out from its noise: is it a bead's image?"

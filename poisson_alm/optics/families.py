@@ -9,6 +9,7 @@ from scipy import ndimage
 from . import cleaning
 
 _WIDTHS = tuple(round(0.955**step, 3) for step in range(1, 17))
+_SAMPLED = 1.4  # pixels at half maximum; a narrower PSF would ring if it were resampled
 _CORE = 0.05  # of the peak; what is fainter is haze
 # Each ladder leads away from the stated PSF. The data can only show one that is too wide or hazy.
 Ladder = tuple[str, tuple[float, ...]]
@@ -41,9 +42,10 @@ class Family:
     @property
     def ladders(self) -> list[Ladder]:
         deep = len(self.stated) > 1
-        widths = (
-            [("width", _WIDTHS[1::2]), ("length", _WIDTHS[1::2])] if deep else [("width", _WIDTHS)]
-        )
+        length, *across = cleaning.widths_of(self.stated)
+        steps = _WIDTHS[1::2] if deep else _WIDTHS
+        sizes = {"width": min(across), "length": length if deep else 0}
+        widths = [(name, steps) for name, size in sizes.items() if size > _SAMPLED]
         return [*(_OPTICAL[: 3 if deep else 1] if self.optics else ()), *widths, _HAZE]
 
     def kernel(self, changes: Mapping[str, float]) -> np.ndarray:

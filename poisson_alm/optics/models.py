@@ -17,7 +17,8 @@ def gaussian(widths: Sequence[float]) -> np.ndarray:
     """With these full widths at half maximum along (Z, Y, X), in pixels. 0 is one plane."""
     psf = np.ones(())
     for width in widths:
-        places = np.arange(-(radius := math.ceil(2 * width)), radius + 1)
+        radius = math.ceil(2 * width)
+        places = np.arange(-radius, radius + 1)
         psf = np.multiply.outer(psf, 0.5 ** (2 * places / max(width, 1e-3)) ** 2)
     return psf
 

@@ -14,14 +14,14 @@ from .._kernels import lending_threads
 from .._progress import Progress, steps
 from ..alm import Status
 from ..config import ConfigLike, Settings
-from ..deconvolution.allowance import LADDER, allowing, distrusted, least_passing
+from ..deconvolution.allowance import LADDER, allowing, distrusted, least_passing, nearly_passes
 from ..deconvolution.causes import cause_of
 from ..deconvolution.constraints import blurred
 from ..deconvolution.projection import Projection, Tests, project
 from ..deconvolution.smoothest import TOLERANCE, smoothest_scene, total_variation
 from ..detector import Reading
 from ..errors import ConfigError
-from ..estimates.deblurring.scene import sharp_scene, with_free_pixels_fitted
+from ..estimates.deblurring.scene import levelled, sharp_scene, with_free_pixels_fitted
 from ..io.sky import Sky, sky_of
 from ..multiscale import Observation
 from ..multiscale.blur import padding_of
@@ -134,6 +134,10 @@ class Deconvolve(ImageOperation):
 
         smooth, tested = config.objective.kind == "tv", [reading.tested for reading in own]
         aim = {"aim": (config.solver.tolerance or TOLERANCE) / 10} if smooth else {}
+        with lending_threads():
+            is_far_off = not nearly_passes(tested, blurred(scene, psf), tests, LADDER[-2])
+        if is_far_off and not smooth:
+            scene = levelled([one.unsaturated(one.observation) for one in own], psf, scene)
         with lending_threads():
             if isinstance(share := config.constraints.model_error, float):
                 found = projected(allowing(tested, share))

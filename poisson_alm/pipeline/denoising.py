@@ -183,9 +183,8 @@ class Denoise(ImageOperation):
         if self.error and linked:
             _add_errors(chunk.solved, results, len(chunk.readings))
             for result, prior in zip(results, chunk.paired[chunk.wanted.start :], strict=False):
-                result.outputs["error"] *= (
-                    1 if prior is None else prior.error_ratio.to(result.outputs["error"])
-                )
+                if prior is not None:
+                    result.outputs["error"] *= prior.error_ratio.to(result.outputs["error"])
         elif self.error:
             for reading, result in zip(chunk.solved, results, strict=True):
                 _add_errors([reading], [result], 1)
@@ -195,21 +194,12 @@ class Denoise(ImageOperation):
         if self.optimises:
             return [None] * len(chunk.wanted)
         priors = None if chunk.paired[0] is None else chunk.paired
-        raster, parts = chunk.readings[0].raster, []
-        for seen in steps(
-            list(zip(*(raster.split(r.observation) for r in chunk.readings), strict=True))
-        ):
+        raster, objective, parts = chunk.readings[0].raster, self.config.objective, []
+        split = [raster.split(reading.observation) for reading in chunk.readings]
+        for seen in steps(list(zip(*split, strict=True))):
             with lending_threads():
-                parts.append(
-                    estimate(
-                        seen,
-                        chunk.wanted,
-                        self.config.objective,
-                        self._device,
-                        chunk.linked,
-                        priors,
-                    )
-                )
+                images = estimate(seen, chunk.wanted, objective, self._device, chunk.linked, priors)
+            parts.append(images)
         return [raster.whole(plane) for plane in zip(*parts, strict=True)]
 
     def _checkpoint_of(self, index: Index) -> Path | None:

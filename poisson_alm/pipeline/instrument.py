@@ -88,19 +88,21 @@ def _fit(stack: Stack, detector: Detector, run: list[Index], family: Family) -> 
     best, flickers, lowered = tried(chosen, family, {}), False, False
     if not stack.config.psf.fit:
         return _Fit(best, False, False)
-    if (
-        best.is_contradicted
-        and _LEAST_FLICKER < (factors := _flicker(blocks)).std() < _MOST_FLICKER
-    ):
+    factors = _flicker(blocks) if best.is_contradicted else np.ones(len(run))
+    if _LEAST_FLICKER < factors.std() < _MOST_FLICKER:
         brightness = np.ones(stack.layout.leading)
         brightness[*zip(*run, strict=True)] = factors
-        other = trial(lit := replace(detector, brightness=brightness))
-        if flickers := (found := tried(other, family, {})).cost < _HELPS * best.cost:
-            detector, chosen, best = lit, other, found
-    if best.is_contradicted and (lower := _lowered(detector, run)) is not detector:
+        lit = replace(detector, brightness=brightness)
+        other = trial(lit)
+        found = tried(other, family, {})
+        if found.cost < _HELPS * best.cost:
+            detector, chosen, best, flickers = lit, other, found, True
+    lower = _lowered(detector, run) if best.is_contradicted else detector
+    if lower is not detector:
         other = trial(lower)
-        if lowered := (found := tried(other, family, {})).cost < _HELPS * best.cost:
-            chosen, best = other, found
+        found = tried(other, family, {})
+        if found.cost < _HELPS * best.cost:
+            chosen, best, lowered = other, found, True
     return _Fit(refined(chosen, family, best), flickers, lowered)
 
 

@@ -55,18 +55,14 @@ class Layout:
                 f"stack.along is {along}, but arrays have no axis names: give an index, such as 0"
             )
         axis, last = _indexed(along, len(shape)), len(shape) - 3
-        return cls(
-            shape,
-            None,
-            min(axis, last),
-            axis if axis > last else colours if axis < last else None,
-            device,
-        )
+        if axis > last:
+            return cls(shape, None, last, axis, device)
+        return cls(shape, None, axis, colours if axis < last else None, device)
 
     @property
     def planes_shape(self) -> tuple[int, ...]:
         """(..., H, W); a spectrum is one row."""
-        shape = [1] * (len(self.shape) < 2) + list(self.shape)
+        shape = [1, *self.shape] if len(self.shape) < 2 else [*self.shape]
         if self.origin is not None:
             shape.insert(-2, shape.pop(self.origin))
         return tuple(shape)

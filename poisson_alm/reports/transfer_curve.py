@@ -33,6 +33,6 @@ def draw(channels: Sequence[Any]) -> Figure:
         title = (
             f"gain {found.gain:.3g}, offset {found.offset:.5g}, read noise {found.read_noise:.3g}"
         )
-        axes.set_title(f"channel {number}: " * (len(channels) > 1) + title)
+        axes.set_title(f"channel {number}: {title}" if len(channels) > 1 else title)
         axes.legend(loc="upper left", title=f"noise check: {found.noise_check}")
     return figure

@@ -31,7 +31,8 @@ def clips_of(
     count = min(math.prod(leading), max(1, voxels // (depth * height * width)))
 
     for number in np.sort(random.choice(math.prod(leading), count, replace=False)):
-        indices = [at := tuple(map(int, np.unravel_index(number, leading)))]
+        at = tuple(map(int, np.unravel_index(number, leading)))
+        indices = [at]
         if axis is not None:
             places = range(at[axis] * length // runs, (at[axis] + 1) * length // runs)
             indices = [(*at[:axis], place, *at[axis + 1 :]) for place in places]

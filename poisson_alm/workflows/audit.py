@@ -33,21 +33,15 @@ _REPORT_VERSION = 3  # that of `to_dict`, and the noise check
 def work(job: Job, workers: Workers | None) -> Entry:
     config, reports, found = job.request.config, [], {}
     assert job.paired
-    share, is_fitted, said = (
-        config.constraints.model_error,
-        bool(config.constraints.model_error),
-        [],
-    )
-    if (
-        config.psf.is_given
-        and share is None
-        and any(stated := stated_in(split_name(job.paired)[0]))
-    ):
-        config, is_fitted = with_settings(config, {"model_error": stated[0]}), stated[1]
-        said = [
-            "as the candidate's header asks, its model error and fitted instrument are allowed for"
-        ]
-    blurred = config.psf.is_given
+    share, blurred, said = config.constraints.model_error, config.psf.is_given, []
+    is_fitted = bool(share)
+    if blurred and share is None:
+        share, is_fitted = stated_in(split_name(job.paired)[0])
+        if share or is_fitted:
+            config = with_settings(config, {"model_error": share})
+            said = [
+                "the model error and the fit that the candidate's header states are allowed for"
+            ]
     with open_stacks(job.source, config, job.paired, blurred=blurred, fit=is_fitted) as images:
         for image in in_turn(images):
             with naming(image.label):

@@ -131,5 +131,5 @@ class MeasureCommand(Command):
         return bool(job.paired) and not self.counts_within
 
     def hashed_text(self, request: Request) -> str:
-        own = f"{self.max_size or ''}{'within' * self.counts_within}"
+        own = f"{self.max_size or ''}{'within' if self.counts_within else ''}"
         return _options(request, simultaneous=self.simultaneous) + own

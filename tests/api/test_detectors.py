@@ -120,8 +120,9 @@ def test_read_noise_does_not_raise_a_dim_images_level():
     assert image.mean() == pytest.approx(values.mean(), rel=0.2)
 
 
-def test_dark_frames_at_the_right_offset_get_no_warning():
-    values = np.random.default_rng(0).normal(100, 3, (40, 24, 24))
+def test_a_pixel_that_is_a_little_too_dark_by_chance_gets_no_warning():
+    values = np.random.default_rng(0).normal(100, 3, (2, 24, 24))
+    values[0, 9, 9] = 100 - 3 * 5.8
     result = pa.denoise(values, "fast", gain=1, offset=100, read_noise=3)
     assert result.image.min() < 100 and result.certified.all() and not result.notes
 

@@ -4,12 +4,16 @@ import numpy as np
 import pytest
 import reference
 import tifffile
+import torch
 from commands import run
 from scipy import ndimage, special
 
 import poisson_alm as pa
+from poisson_alm.estimates.deblurring.scene import levelled
+from poisson_alm.multiscale import Observation
 from poisson_alm.optics import cleaning
-from poisson_alm.optics.models import Microscope
+from poisson_alm.optics.families import Family
+from poisson_alm.optics.models import Microscope, gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::poisson_alm.errors.PoissonWarning")
 FWHM = 2.355
@@ -117,3 +121,19 @@ def test_the_optics_give_airys_disc_its_square_for_two_photons_and_a_longer_focu
 def test_a_decimal_comma_in_a_config_is_refused():
     with pytest.raises(pa.ConfigError, match="decimal point"):
         pa.load_config({"psf": {"fwhm": "2,5"}})
+
+
+def test_levelling_mends_a_broad_error_and_adds_no_noise():
+    psf, scene = gaussian((0, 3, 3)), 20 * reference.scene((76, 76))
+    psf /= psf.sum()
+    counts = reference.draw(ndimage.convolve(scene, psf[0])[6:-6, 6:-6])
+    planes, truth = [Observation(torch.tensor(counts).double())], torch.tensor(scene)[None]
+    tilted = truth * torch.linspace(0.7, 1.3, 76)
+    for start in (truth, tilted):
+        error = (levelled(planes, torch.tensor(psf), start) / truth - 1)[0, 10:-10, 10:-10]
+        assert error.square().mean().sqrt() < 0.03
+
+
+def test_a_psf_within_one_plane_is_never_resampled_along_the_depth():
+    ladders = dict(Family(gaussian((1, 3, 3))).ladders)
+    assert "width" in ladders and "length" not in ladders

@@ -112,7 +112,7 @@ def test_labels_give_traces_whose_axes_are_matched_by_name():
     assert [float(row["low"]) for row in wider] == pytest.approx([row.low for row in same.rows])
     assert "all intervals hold at once" in said
     np.save("unnamed.npy", labels)
-    assert "more than one of these fits" in refused(*arguments, "unnamed.npy")
+    assert "several orders fit" in refused(*arguments, "unnamed.npy")
 
 
 def test_labels_with_a_colour_table_are_read_and_colour_pictures_are_refused():

@@ -76,11 +76,28 @@ def test_the_notebook_runs(workplace):
     assert namespace["certified"].violated.sum() == 0
 
 
-def test_the_site_builds_without_a_warning_and_has_every_public_name(tmp_path):
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, check=True)
-    page = (tmp_path / "reference.html").read_text()
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", folder], cwd=ROOT, check=True)
+    return folder
+
+
+def test_the_site_builds_without_a_warning_and_has_every_public_name(site):
+    page = (site / "reference.html").read_text()
     for module in (pa, pa.alm, pa.multiscale, pa.objectives, pa.transforms, pa.datasets):
         assert all(re.search(rf'id="poisson_alm[\w.]*\.{name}"', page) for name in module.__all__)
+
+
+def test_the_site_is_searched_without_a_network_and_fits_the_window(site, page):
+    page.set_viewport_size({"width": 1280, "height": 800})
+    for path in site.glob("*.html"):
+        if path.name != "404.html":
+            page.goto(path.as_uri())
+            cut = "blocks => blocks.filter(block => block.scrollWidth > block.clientWidth).length"
+            assert not page.eval_on_selector_all("pre > code", cut), path.name
+    page.get_by_role("textbox", name="Search").press_sequentially("photomultiplier")
+    page.locator(".md-search-result__link[href*='detectors.html']").first.wait_for()
 
 
 def test_the_citation_and_the_changelog_name_this_version():

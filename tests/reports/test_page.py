@@ -1,6 +1,5 @@
 import base64
 import io
-import shutil
 
 import numpy as np
 import pytest
@@ -13,27 +12,6 @@ import poisson_alm as pa
 from poisson_alm.reports.page import _reduced
 
 FAST = ("--preset", "fast", "--gain", 1)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if not program:
-        pytest.skip("the page's tests need Chromium on the PATH")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
-
-
-@pytest.fixture
-def page(browser):
-    page, troubles = browser.new_page(offline=True), []
-    page.on("pageerror", lambda error: troubles.append(error))
-    page.on("request", lambda r: r.url.startswith(("file:", "data:")) or troubles.append(r.url))
-    yield page
-    page.close()
-    assert not troubles
 
 
 def picture(page, alt):

@@ -17,6 +17,8 @@ from ...multiscale.blur import Blur
 from ..learned.signal import Signal, blur
 
 _MARGIN = 6  # keeps the Wiener filters from wrapping around
+# Two blurs in turn, and what each leaves of white noise: two standard deviations, and a half.
+_LOCAL_MEANS = (((1, 2), 0.35), ((4, 8), 0.02))
 _FLOOR = 0.003  # photons; the least level and variance
 _PENALTIES = tuple(10.0**power for power in range(2, -7, -1))  # of the Wiener filters
 _LARGEST_RESIDUAL = 30.0  # standard deviations
@@ -107,6 +109,28 @@ class Fitter:
         stage = Stage(torch.where(optics.on_grid(free), 0.1, firmly), steps, steps / (steps + 6))
         (fit,) = self.richardson_lucy(optics.on_grid(start).clamp(min=1e-6), [stage])
         return fit[optics.scene]
+
+    def levelled(self, scene: Tensor, steps: int) -> Tensor:
+        """Richardson-Lucy steps on what local means are off by beyond their noise.
+
+        They mend broad errors, and add neither detail nor noise.
+        """
+        optics = self.blur
+        image = ahead = optics.on_grid(scene).clamp(min=1e-6)
+        counts = self.weight * (self.photons + self._variance)
+        for step in range(steps):
+            report()
+            mean = torch.addcmul(self._variance, self.weight, optics(ahead).clamp_(min=0))
+            sums, excess = torch.stack([counts, self.weight * mean]), torch.zeros_like(mean)
+            for distances, noise in _LOCAL_MEANS:
+                seen, expected = sums = blur(sums, *distances)
+                room = noise * expected.sqrt()
+                beyond = seen - seen.clamp(expected - room, expected + room)
+                excess += beyond / expected.clamp(min=1e-12) / len(_LOCAL_MEANS)
+            pull = optics.adjoint(self.weight * blur(excess, 1, 2)) / self.sensitivity
+            new = (ahead * (1 + pull).clamp_(0.3, 3)).clamp_(min=1e-6)
+            image, ahead = new, new * (new / image).clamp_(0.5, 2) ** (step / (step + 3))
+        return image[optics.scene]
 
     def wiener(self, image: Tensor, noises: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
         """For each map of tolerated noise: a correction of the image, and the noise that it has.

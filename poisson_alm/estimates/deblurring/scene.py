@@ -22,6 +22,7 @@ from ..tiles import Tiling, Window, grown, in_tiles
 from .fits import Fitter
 from .network import DeblurringNetwork
 
+_LEVELLING_STEPS = 30
 _VOXELS = 11_000_000  # in a tile with half its margins, which take about half as much memory
 _BRIGHTEST = 2e6  # photons; brighter counts are scaled down to this, into the trained range
 _FLIPS = ((), (-3, -2, -1), (-3, -1), (-2,))
@@ -54,7 +55,8 @@ def sharp_scene(
 ) -> Tensor:
     """A float64 scene that is nowhere negative. `psf` has the shape (d, h, w)."""
     home, shape = observations[0].counts.device, (len(observations), *observations[0].counts.shape)
-    denoiser = shared_model(config.model_file, device := device or home)
+    device = device or home
+    denoiser = shared_model(config.model_file, device)
     network = shared_model(DEBLURRING_MODEL, device, DeblurringNetwork)
 
     def tile(window: Window) -> Tensor:
@@ -96,3 +98,17 @@ def with_free_pixels_fitted(
         return fitter.completed((unit * start).float()[None], moves[None], 60)[0].double() / unit
 
     return in_tiles(tile, shape, _tiling(shape, psf), radii).where(free, scene)
+
+
+def levelled(observations: Sequence[Observation], psf: Tensor, scene: Tensor) -> Tensor:
+    """Without the broad errors that the network makes in data unlike its training's."""
+    shape, radii = (len(observations), *observations[0].counts.shape), radii_of(psf)
+
+    def tile(window: Window) -> Tensor:
+        planes = [plane.cropped(window[1:]) for plane in observations[window[0]]]
+        signal, unit = signal_in_units(planes)
+        start = (unit * scene[grown(window, radii)]).float()[None]
+        fitter = Fitter(signal, psf.to(signal.photons)[None])
+        return fitter.levelled(start, _LEVELLING_STEPS)[0].double() / unit
+
+    return in_tiles(tile, shape, _tiling(shape, psf), radii)

@@ -92,7 +92,8 @@ def means(steps: list[Tensor], coarser: Tensor | float = 0.0) -> list[Tensor]:
     found: list[Tensor] = []
     for photons, weight in reversed(steps):
         lack = ((_ENOUGH if found else 1e-3) - weight).clamp_(min=0)
-        found.append(coarser := (photons + lack * coarser) / (weight + lack))
+        coarser = (photons + lack * coarser) / (weight + lack)
+        found.append(coarser)
     return found[::-1]
 
 

@@ -158,7 +158,8 @@ def sky_grid(
     from astropy.wcs import WCS
 
     events = [column.values for column in columns]
-    lon, lat = np.radians(inside := _outline(region) if region else events)
+    inside = _outline(region) if region else events
+    lon, lat = np.radians(inside)
     if not np.isfinite(lon + lat).any():
         raise InputError("it holds no events")
     flat = np.nanmean(np.cos(lat) * np.exp(1j * lon))

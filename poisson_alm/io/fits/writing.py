@@ -75,7 +75,8 @@ def write(path: Path, images: Sequence[Stream], history: Sequence[str]) -> None:
             image = fits.CompImageHDU(data, cards, compression_type="GZIP_2", quantize_level=0)
             fits.HDUList([fits.PrimaryHDU(), image, *tables]).writeto(path, "silentfix+ignore")
     elif path.suffix.lower() in (".gz", ".ftz"):
-        _stream(plain := path.with_name("unpacked.fits"), cards, frames, tables)
+        plain = path.with_name("unpacked.fits")
+        _stream(plain, cards, frames, tables)
         seal(plain)
         _pack(plain, path, short_history(history))
     else:

@@ -56,9 +56,8 @@ def interpreted(source: Source, stored: dict[str, Any]) -> Source:
 @cache
 def _library_escapes() -> bool:
     """Newer versions of tifffile do."""
-    tifffile.imwrite(
-        written := io.BytesIO(), np.zeros((1, 1), "u1"), imagej=True, metadata={"a": "\\"}
-    )
+    written = io.BytesIO()
+    tifffile.imwrite(written, np.zeros((1, 1), "u1"), imagej=True, metadata={"a": "\\"})
     return b"a=\\\n" not in written.getvalue()
 
 

@@ -43,7 +43,8 @@ def _picture(image: np.ndarray, scale: GreyScale, colours: str = "gray") -> dict
     palette = colormaps[colours](np.linspace(0, 1, _GREYS), bytes=True)[:, :3]
     picture = Image.fromarray(levels)
     picture.putpalette([*palette.ravel().tolist(), 48, 48, 63])
-    picture.save(encoded := io.BytesIO(), "PNG")
+    encoded = io.BytesIO()
+    picture.save(encoded, "PNG")
     return {
         "png": f"data:image/png;base64,{base64.b64encode(encoded.getvalue()).decode()}",
         "values": scale.labels(),
