@@ -7,6 +7,7 @@ import os
 import pickle
 import shutil
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -44,6 +45,11 @@ def second(tmp_path):
 @pytest.fixture
 def third(tmp_path):
     return shutil.copytree(ROOT / "tests/fixtures/v3", tmp_path / "v3")
+
+
+@pytest.fixture
+def fourth(tmp_path):
+    return shutil.copytree(ROOT / "tests/fixtures/v4", tmp_path / "v4")
 
 
 def batch(path):
@@ -234,8 +240,12 @@ def test_the_third_releases_runs_go_on(third):
     result = pa.denoise(np.load(counts), SCALES, checkpoint=third / "default.pt")
     assert result.converged and result.history[: len(stored)] == stored and result.notes == ()
     for command, more in (("denoise", ["--error"]), ("deconvolve", [])):
-        outcome = run(command, third / "in", third / command, "--config", config, *more)
-        assert outcome.exit_code == 0 and "1 of 1 images are already done" in outcome.output
+        arguments = (command, third / "in", third / command, "--config", config, *more)
+        with patch("poisson_alm.files.fingerprints.__version__", "0.3.0"):
+            assert "1 of 1 images are already done" in run(*arguments).output
+        note_in_the_third_releases_ledger(third / "denoise/counts.error.npy")
+        redone = run(*arguments)
+        assert redone.exit_code == 0 and "already done" not in redone.output
 
 
 @pytest.mark.parametrize("name", ["audit.json", "folder_audit.json"])
@@ -269,3 +279,39 @@ def test_the_third_releases_pickles_open_whole(third):
     assert [(round(row.y), round(row.x)) for row in opened("measurement").rows] == [(10, 14)]
     assert opened("calibration").settings["gain"] == 4.088
     assert opened("training_report").steps == 1
+
+
+def test_the_fourth_releases_config_module_and_pickles_open_whole(fourth):
+    config, module = pa.load_config(fourth / "config.yaml"), pa.PoissonDenoiser("smooth")
+    assert config.constraints.model_error == 0.01 and not config.psf.fit
+    module.load_state_dict(torch.load(fourth / "state_dict.pt", weights_only=True))
+    assert module.config == torch.load(fourth / "module.pickle", weights_only=False).config
+    assert module.config == config
+    result, measured = pickle.loads((fourth / "results.pickle").read_bytes())
+    assert result.certified and result.model_error == 0.01 and result.psf.ndim == 2
+    assert abs(measured.rows[0].total - 900) < 3 * measured.rows[0].total_error
+
+
+def test_the_fourth_releases_files_are_known_as_ours_and_keep_their_keys(fourth):
+    def keys():
+        record = json.loads((fourth / "deconvolve/poisson_alm_run.json").read_text())
+        columns = (fourth / "spots.csv").read_text().splitlines()[0].split(",")
+        return {*record["images"][0], *columns, *json.loads((fourth / "audit.json").read_text())}
+
+    stored, counts, config = keys(), fourth / "in/counts.npy", ("-c", fourth / "config.yaml")
+    for arguments in (
+        ("audit", counts, fourth / "deconvolve/counts.npy", "--json", fourth / "audit.json"),
+        ("deconvolve", fourth / "in", fourth / "deconvolve", "--set", "seed=1"),
+        ("measure", counts, fourth / "spots.csv"),
+    ):
+        assert run(*arguments, *config).exit_code == 0
+    assert keys() >= stored
+
+
+def test_the_fourth_releases_trainer_checkpoint_goes_on(fourth):
+    loss = pa.AugmentedLagrangianLoss(lambda x: x @ x, lambda x: 1e3 * (1 - x.sum()))
+    stored = torch.load(fourth / "trainer.pt", weights_only=True)["state"]["history"]
+    start = torch.zeros(2, dtype=torch.float64)
+    result = pa.ALMTrainer(loss, start, checkpoint=fourth / "trainer.pt").fit()
+    assert result.converged and result.history[: len(stored)] == stored
+    assert result.x.tolist() == pytest.approx([0.5, 0.5], abs=1e-3)
