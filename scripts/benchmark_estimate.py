@@ -12,7 +12,7 @@ import poisson_alm as pa
 from poisson_alm.estimates.stages import STAGES, switched_off
 from poisson_alm.samples import stars
 
-_NOT_OPTIONAL = ("network", "augmentation", "shortcut", "stars back", "low rank")
+_NOT_OPTIONAL = ("network", "augmentation", "shortcut", "stars back")
 _OPTIONAL = [name for name in STAGES if name not in _NOT_OPTIONAL]
 _CHANDRA = ("counts-obs-id-4684", "counts-obs-id-4683")
 _SKIES = tuple(enumerate((0.005, 0.03, 0.2, 1)))
@@ -63,7 +63,7 @@ def _decibels(counts: np.ndarray, truth: np.ndarray) -> float:
 
 
 def ablation(data: Data) -> None:
-    """The decibels that `default` loses without each stage, and what two stages do for the flux."""
+    """The decibels that `default` loses without each stage, and what three do for flux and sky."""
     groups = _groups(data)
 
     def scores(*off: str) -> np.ndarray:
@@ -82,6 +82,15 @@ def ablation(data: Data) -> None:
     cases = {"flux": patch, "voids": np.pad(patch, (0, 948))}
     rows = ([name, kept(counts), kept(counts, name)] for name, counts in cases.items())
     table(("flux kept", "with the stage", "without it"), rows)
+
+    def ripple(*off: str) -> str:
+        truth, radius = np.full((128, 128), 0.05), np.hypot(*np.mgrid[-64:64, -64:64])
+        truth[64, 64] = 1000
+        with switched_off(*off):
+            skies = [_denoised(draw(truth, seed))[abs(radius - 8) < 5] for seed in range(8)]
+        return f"{np.sqrt(np.mean((np.array(skies) / 0.05 - 1) ** 2)):.0%}"
+
+    table(("the sky's error near a star", "without the stage"), [[ripple(), ripple("stars")]])
 
 
 def smooth_fields(_: Data) -> None:

@@ -204,8 +204,8 @@ STACK_STAGES: dict[str, tuple[Callable[[list[StackDraft]], None], float]] = {
     "binning": (_binning, 0.1),
     "stars back": (_stars_back, 0),
     "patches": (_patches, 0.2),
-    "events": (_events, 0),
     "low rank": (_low_rank, 0),
+    "events": (_events, 0),
 }
 PLANE_STAGES: dict[str, Callable[[PlaneDraft], None]] = {
     "patterns": _patterns,

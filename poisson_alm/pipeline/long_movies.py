@@ -17,7 +17,8 @@ from ..estimates.tiles import Window, fading_spans
 from ..multiscale import Observation
 from .stack import Stack
 
-_FEWEST_FRAMES, _FEWEST_DEPTHS, _NARROWEST = 32, 100, 12
+_FEWEST_FRAMES, _FEWEST_IF_FAST, _FEWEST_DEPTHS = 16, 32, 100
+_NARROWEST = 12  # pixels
 _LONGEST, _OVERLAP, _AT_ONCE = 1024, 32, 16  # frames
 
 Windows = Sequence[tuple[slice, Tensor]]  # frames, and how they fade in and out
@@ -30,7 +31,8 @@ def windows_of(stack: Stack) -> Windows:
         return []
     header, length = layout.header, layout.leading[layout.axis]
     is_depth = header and header.has_named_depth and header.plane_axes[layout.axis] == "Z"
-    long = length >= (_FEWEST_DEPTHS if is_depth else _FEWEST_FRAMES)
+    fewest = _FEWEST_IF_FAST if stack.config.objective.fast else _FEWEST_FRAMES
+    long = length >= (_FEWEST_DEPTHS if is_depth else fewest)
     return fading_spans(length, _LONGEST, _OVERLAP) if long else []
 
 

@@ -161,8 +161,8 @@ def test_layers_that_invert_each_other_stay_linked():
     assert links.related_runs([Observation(plane) for plane in counts]) == [list(range(12))]
 
 
-@pytest.mark.parametrize("preset", ["fast", "default"])
-def test_a_one_frame_spike_on_an_outline_keeps_its_height(preset):
+@pytest.mark.parametrize(("preset", "least"), [("fast", 0.8), ("default", 0.85)])
+def test_a_one_frame_spike_on_an_outline_keeps_its_height(preset, least):
     y, x = np.mgrid[:40, :40] - 20
     outline, spikes = np.exp(-((np.abs(y) + np.abs(x) - 11) ** 2) / 6), np.arange(24) % 6 == 3
     truth = 8 * (0.3 + outline * (1 + 0.33 * spikes[:, None, None]))
@@ -172,7 +172,7 @@ def test_a_one_frame_spike_on_an_outline_keeps_its_height(preset):
         for movie in (counts, pa.denoise(counts, preset, along=0).image)
     ]
     raw, kept = (trace[spikes].mean() - trace[~spikes].mean() for trace in traces)
-    assert kept > 0.8 * raw
+    assert kept > least * raw
 
 
 def test_refitting_events_does_not_roughen_a_movie_that_has_none():

@@ -42,6 +42,15 @@ def test_it_gains_on_the_network_keeps_events_and_knows_its_error(preset):
     assert 0.82 < np.mean(np.abs(result.image - TRUTH) < 1.645 * result.error) < 0.98
 
 
+def test_sixteen_drifting_frames_gain_already():
+    scene = 10 * samples.cells(64)
+    truth = np.stack([ndimage.shift(scene, (0.3 * t, 0.2 * t), mode="reflect") for t in range(16)])
+    counts = np.random.default_rng(0).poisson(truth.clip(0))
+    with switched_off("low rank"):
+        alone = linked(counts, "default").image
+    assert psnr(linked(counts, "default").image, truth) > psnr(alone, truth) + 0.5
+
+
 def test_a_camera_with_a_flat_field_and_missing_pixels_gains_too():
     random = np.random.default_rng(1)
     flat = random.uniform(0.7, 1.3, TRUTH.shape[1:])
