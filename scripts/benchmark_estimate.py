@@ -85,9 +85,9 @@ def ablation(data: Data) -> None:
 
     def ripple(*off: str) -> str:
         truth, radius = np.full((128, 128), 0.05), np.hypot(*np.mgrid[-64:64, -64:64])
-        truth[64, 64] = 1000
+        truth += 1000 * ndimage.gaussian_filter(1.0 * (radius == 0), 1.5)
         with switched_off(*off):
-            skies = [_denoised(draw(truth, seed))[abs(radius - 8) < 5] for seed in range(8)]
+            skies = [_denoised(draw(truth, seed))[abs(radius - 14) < 6] for seed in range(8)]
         return f"{np.sqrt(np.mean((np.array(skies) / 0.05 - 1) ** 2)):.0%}"
 
     table(("the sky's error near a star", "without the stage"), [[ripple(), ripple("stars")]])
