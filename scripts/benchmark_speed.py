@@ -71,9 +71,7 @@ def presets(data: Data) -> None:
 
 def optimisations(data: Data) -> None:
     """The time and the peak memory without each of them, over those with it."""
-    cameraman, random = data.clean("cameraman"), np.random.default_rng(0)
-    plane, stars = at_peak(np.tile(cameraman, (2, 2)), 30), np.full((256, 256), 0.3)
-    stars[*random.integers(256, size=(2, 300))] = 10 ** random.uniform(1, 7, 300)
+    plane = at_peak(np.tile(data.clean("cameraman"), (2, 2)), 30)
     stack = np.stack([np.roll(plane, t, 1) for t in range(24)])
     cases = {
         "Winograd's convolutions": (
@@ -86,11 +84,6 @@ def optimisations(data: Data) -> None:
             plane,
             "smooth",
             "projection.working_set.binned = lambda feasible: None",
-        ),
-        "Newton's method on the multipliers": (
-            stars,
-            "fast",
-            "projection.working_set.DualNewtonSolver = pa.projection.primal_dual.PrimalDualSolver",
         ),
     }
 

@@ -7,11 +7,9 @@ from torch import Tensor
 from ..alm import ALMSettings, ALMTrainer, LBFGSSolver, Status, SubproblemSolver
 from ..alm.loss import TensorMap
 from ..objectives import Distance, TotalVariation
-from ..objectives.distance import WeightedDistance
 from ..objectives.splitting import SplitObjective
 from .attempt import Attempt, Outcome
 from .coarse import binned, refined
-from .dual_newton import DualNewtonSolver
 from .feasible_set import FeasibleSet
 from .loss import WorkingSetLoss
 from .primal_dual import PrimalDualSolver
@@ -41,8 +39,6 @@ def run_working_set(attempt: Attempt) -> Outcome:
 
 def _solver(objective: TensorMap, steps: int | None) -> tuple[SubproblemSolver, float]:
     """The subproblem solver and the first penalty, which may be higher for a more exact one."""
-    if isinstance(objective, WeightedDistance):
-        return DualNewtonSolver(steps), 1e8
     if isinstance(objective, SplitObjective):
         return PrimalDualSolver(steps), 1e4
     return LBFGSSolver(steps or 200), 1.0
