@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._kernels import in_threads
 from .._memory import release_freed_blocks
 from .._progress import report, steps
 from ..config import ObjectiveConfig
@@ -26,7 +27,8 @@ from .learned.patterns import pattern_share
 from .learned.signal import Signal, signal_of, stacked
 from .learned.spots import with_judged_spots
 from .learned.stars import star_pixels, star_weight
-from .movies.mixture import Prior, mixed, unexplained
+from .movies.mixture import Prior, mixed, network_boxes
+from .tiles import Window
 
 _MOSTLY = 0.3  # the network's share in a long movie, below which it is not worth more time
 
@@ -51,7 +53,7 @@ class StackDraft:
     share: Tensor | None = None
     stars: tuple[Tensor, Tensor] | None = None
     copies: Sequence[Augmentation] = AUGMENTATIONS[:1]
-    needed: Tensor | None = None  # where the network has to run, if not everywhere
+    boxes: list[Window] | None = None  # where the network has to run, if not everywhere
 
     @classmethod
     def of(
@@ -70,6 +72,9 @@ class StackDraft:
     @property
     def is_mostly_low_rank(self) -> bool:
         return self.share is not None and float(self.share.mean()) < _MOSTLY
+
+    def within(self, box: Window) -> Signal:
+        return self.signal.each(lambda part: part[:, *box])
 
     def plane(self, at: int, thorough: bool) -> "PlaneDraft":
         own, exposure = self.measured.each(lambda part: part[:, at : at + 1]), self.exposures[at]
@@ -116,7 +121,16 @@ def _augmentation(draft: StackDraft) -> None:
 def _shortcut(draft: StackDraft) -> None:
     """In a long movie, the network runs only where it has a share or the residual is plain."""
     if draft.low is not None and draft.share is not None:
-        draft.needed = (draft.share > _MOSTLY) | unexplained(draft.signal, draft.low)
+        draft.boxes = network_boxes(draft.signal, draft.low, draft.share > _MOSTLY)
+
+
+def _in_boxes(draft: StackDraft) -> Tensor:
+    assert draft.low is not None and draft.boxes is not None
+    image, signals = draft.low.clone(), [draft.within(box) for box in draft.boxes]
+    parts = in_threads(partial(run_network, draft.network), signals)
+    for box, part in zip(draft.boxes, parts, strict=True):
+        image[:, *box] = part
+    return image
 
 
 def _network(drafts: list[StackDraft]) -> None:
@@ -124,7 +138,8 @@ def _network(drafts: list[StackDraft]) -> None:
     together = takes_batches(network.device) and len(set(depths)) == 1 and drafts[0].low is None
     for batch in steps([drafts] if together else [[draft] for draft in drafts]):
         signal = stacked([draft.signal for draft in batch], axis=0)
-        images = run_network(network, signal, batch[0].copies, batch[0].needed, batch[0].low)
+        in_boxes = batch[0].boxes is not None
+        images = _in_boxes(batch[0]) if in_boxes else run_network(network, signal, batch[0].copies)
         if not images.isfinite().all():
             raise InputError("the network's output is not finite: objective.model may be damaged")
         for draft, image in zip(batch, images.split(1), strict=True):
@@ -134,7 +149,7 @@ def _network(drafts: list[StackDraft]) -> None:
 @_on_each
 def _stars(draft: StackDraft) -> None:
     """The sky is estimated once more, with its stars as missing pixels."""
-    if draft.needed is None and (found := star_pixels(draft.signal, draft.image)) is not None:
+    if draft.boxes is None and (found := star_pixels(draft.signal, draft.image)) is not None:
         draft.signal = draft.signal.each(lambda part: part.masked_fill(found, 0.0))
         draft.stars = draft.image, star_weight(found)
         draft.image = run_network(draft.network, draft.signal, draft.copies[:4])
@@ -167,8 +182,13 @@ def _events(draft: StackDraft) -> None:
 
 @_on_each
 def _low_rank(draft: StackDraft) -> None:
-    if draft.low is not None and draft.share is not None:
-        draft.image = mixed(draft.signal, draft.low, draft.share, draft.image)
+    if draft.low is None or draft.share is None:
+        return
+    image = draft.image.clone()
+    for box in [(slice(None),)] if draft.boxes is None else draft.boxes:
+        parts = (part[:, *box] for part in (draft.low, draft.share, draft.image))
+        image[:, *box] = mixed(draft.within(box), *parts)
+    draft.image = image
 
 
 def _patterns(draft: PlaneDraft) -> None:

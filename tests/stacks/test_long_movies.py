@@ -13,7 +13,9 @@ from scipy import ndimage
 
 import poisson_alm as pa
 from poisson_alm import samples
+from poisson_alm.estimates.learned.signal import Signal
 from poisson_alm.estimates.movies import window
+from poisson_alm.estimates.movies.mixture import network_boxes
 from poisson_alm.estimates.movies.registration import Canvas, rigid_shifts
 from poisson_alm.estimates.stages import switched_off
 from poisson_alm.pipeline import long_movies
@@ -121,3 +123,15 @@ def test_an_even_movie_stays_even_at_any_level(level):
     counts = np.random.default_rng(5).poisson(level, (40, 16, 13))
     result = linked(counts, gain=1)
     assert result.certified.all() and np.abs(result.image - level).max() < 1e-3 + level**0.5
+
+
+def test_the_network_is_asked_only_around_what_the_low_rank_estimate_lacks():
+    low = torch.full((1, 24, 100, 120), 2.0)
+    photons = torch.poisson(low, torch.Generator().manual_seed(0))
+    signal, nowhere = Signal(photons, torch.ones_like(low), torch.zeros_like(low)), low < 0
+    assert network_boxes(signal, low, nowhere) == []
+    photons[0, 8, 95:98, 50:53] += 8
+    [box], inside = network_boxes(signal, low, nowhere), torch.zeros_like(low[0])
+    inside[box] = 1
+    assert inside[6:11, 85:, 40:63].all() and inside.mean() < 0.1
+    assert network_boxes(signal, low, ~nowhere) is None

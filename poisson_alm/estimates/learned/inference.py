@@ -74,21 +74,14 @@ def run_network(
     network: Network,
     signal: Signal,
     copies: Sequence[Augmentation] = AUGMENTATIONS[:1],
-    needed: Tensor | None = None,
-    instead: Tensor | None = None,
 ) -> Tensor:
-    """The mean over these copies, on the signal's device. The signal moves there and back once.
-
-    A tile in which no pixel is `needed` gets the values of `instead`.
-    """
+    """The mean over these copies, on the signal's device. The signal moves there and back once."""
     shape, whole = signal.photons.shape[1:], torch.stack(signal).to(network.device)
     tiling = _STACK_TILES if shape[0] > 1 else _PLANE_TILES
     small = shape[0] == 1 and max(shape) <= _SMALL
     groups = [copies] if small else [[how] for how in copies]
 
     def run(window: Window) -> Tensor:
-        if needed is not None and instead is not None and not needed[:, *window].any():
-            return instead[:, *window].to(whole)
         tile = whole[:, :, *window]
         sums = in_threads(lambda group: _summed_runs(network, tile, group), groups)
         return reduce(add, sums) / len(copies)

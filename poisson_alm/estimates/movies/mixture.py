@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import scipy
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._kernels import in_threads
 from ..learned.network import Network
-from ..learned.signal import Signal, blur, exchange
+from ..learned.signal import Signal, blur, exchange, pairs
+from ..tiles import Window
 from .low_rank import Effort, LowRank, Movie, fitted
 from .registration import blurred
 
@@ -18,7 +21,9 @@ _TRIAL = Effort(stride=28, rounds=1)
 _SCATTER, _PLACE = 0.15, 8.0  # of a place's share around the tile's, and a place's width in pixels
 _BIAS = 0.08  # of a share towards a half, since the trial is of quicker estimates
 _DOUBTFUL, _SURE = 5.0, 10.0  # log-likelihood ratios
-_UNEXPLAINED = 4.8  # standard deviations
+_UNEXPLAINED = 5.0  # standard deviations
+_CELL, _FRAMES = 8, 8  # pixels on a side, and frames in a piece of work
+_CONTEXT = (9, 5, 5)  # frames and cells that the network sees around a mark
 
 
 class Prior(NamedTuple):
@@ -85,22 +90,45 @@ def _thinned(movie: Movie, model: LowRank) -> tuple[Movie, Tensor]:
     return dimmer, (photons - seen) * _KEPT / (1 - _KEPT)
 
 
-def unexplained(signal: Signal, low: Tensor) -> Tensor:
-    """(1, T, H, W): true where the photons plainly differ from the low-rank estimate nearby."""
-    expected = signal.weight * low
-    sums = torch.cat([signal.photons, expected]) + signal.variance
-    found = torch.zeros_like(low, dtype=torch.bool)
-    for side in (2, 4, 8):
-        cells = F.avg_pool2d(sums, side // 2, ceil_mode=True, divisor_override=1)
-        squares = F.avg_pool2d(F.pad(cells, (0, 1, 0, 1)), 2, 1, divisor_override=1)
-        for pooled in (
-            squares,
-            3 * F.avg_pool2d(squares.flatten(2), (3, 1), 1, (1, 0)).view_as(squares),
-        ):
-            seen, mean = (pooled + 3 / 8).relu_().sqrt_()  # Anscombe's transform
-            marks = (seen - mean).abs_() > _UNEXPLAINED / 2
-            found[0, :, :: side // 2, :: side // 2] |= marks
-    return found
+def _unexplained(signal: Signal, low: Tensor) -> Tensor:
+    """(T, H / 8, W / 8): true where the photons plainly differ from the low-rank estimate."""
+
+    def in_frames(first: int) -> Tensor:
+        """With a frame more on either side, for the sums over three frames."""
+        some = slice(max(first - 1, 0), first + _FRAMES + 1)
+        photons, weight, variance = (part[0, some] for part in signal)
+        cells = torch.stack([photons, weight * low[0, some]]) + variance
+        marks = []
+        for side in (1, 2, 4):  # of a cell; a square has two on a side
+            squares = torch.add(*pairs(torch.add(*pairs(F.pad(cells, (0, 1, 0, 1)), -1, 1)), -2, 1))
+            longer = squares.clone()
+            longer[:, 1:] += squares[:, :-1]
+            longer[:, :-1] += squares[:, 1:]
+            plain = _deviance(squares).maximum(_deviance(longer)).gt_(_UNEXPLAINED**2)
+            marks.append(F.avg_pool2d(plain, _CELL // side, ceil_mode=True) > 0)
+            cells = squares[..., ::2, ::2]
+        return torch.stack(marks).any(0)[first - some.start :][:_FRAMES]
+
+    return torch.cat(in_threads(in_frames, range(0, low.shape[1], _FRAMES)))
+
+
+def _deviance(sums: Tensor) -> Tensor:
+    """Of the photons seen from those expected. The shift keeps a lone photon from counting."""
+    seen, expected = sums.clamp(min=0).add_(0.4)
+    return (seen / expected).log_().sub_(1).mul_(seen).add_(expected).mul_(2)
+
+
+def network_boxes(signal: Signal, low: Tensor, needed: Tensor) -> list[Window] | None:
+    """Around what is `needed` or unexplained, in (T, H, W). None if they hold most of the movie."""
+    marks = _unexplained(signal, low) | (F.avg_pool2d(needed[0].float(), _CELL, ceil_mode=True) > 0)
+    grown = scipy.ndimage.maximum_filter(marks.cpu().numpy(), _CONTEXT)
+    found = scipy.ndimage.find_objects(scipy.ndimage.label(grown)[0])
+    if sum(grown[box].size for box in found) > 0.7 * grown.size:
+        return None
+    return [
+        (frames, *(slice(_CELL * part.start, _CELL * part.stop) for part in cells))
+        for frames, *cells in found
+    ]
 
 
 def mixed(signal: Signal, low: Tensor, share: Tensor, image: Tensor) -> Tensor:
