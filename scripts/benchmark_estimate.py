@@ -24,7 +24,9 @@ def _groups(data: Data) -> dict[str, list[tuple[np.ndarray, np.ndarray]]]:
     y, x = np.indices((192, 192))
     planes = [data.clean(name)[32:224, 32:224] for name in ("cameraman", "parrot", "brain", "cell")]
     fields = [ndimage.gaussian_filter(image, 12) + 20 for image in planes]
-    stacks = [data.volume(name, _STACK) for name in ("nuclei_ZYX", "chromosomes_ZYX", "drosophila")]
+    stacks = [
+        data.volume(name, _STACK) for name in ("nuclei_ZYX", "chromosomes_ZYX", "drosophila_T")
+    ]
     truths = {
         "dim planes": [at_peak(image, peak) for image, peak in product(planes, (0.2, 2))],
         "bright planes": [at_peak(image, peak) for image, peak in product(planes, (20, 200))],

@@ -57,6 +57,8 @@ def held_out_share(
         miss = hidden[run].nan_to_num(0.0) - low
         sums += (torch.stack([miss, step]) * step / variance).sum(1)
     overall = sums[0].sum() / (sums[1].sum() + 1e-9)
+    if overall > 0.5 and len(hidden) < 2 * _RUN:  # the network then sees all frames too
+        return torch.ones_like(movie.weight)
     gain, energy = blurred(sums, _PLACE) * 4 * torch.pi * _PLACE**2
     belief = _KEPT / (1 - _KEPT) / _SCATTER**2
     share = (gain + belief * overall) / (energy + belief)
