@@ -92,8 +92,8 @@ def means(steps: list[Tensor], coarser: Tensor | float = 0.0) -> list[Tensor]:
     found: list[Tensor] = []
     for photons, weight in reversed(steps):
         lack = ((_ENOUGH if found else 1e-3) - weight).clamp_(min=0)
-        coarser = (photons + lack * coarser) / (weight + lack)
-        found.append(coarser)
+        found.append((photons + lack * coarser) / (weight + lack))
+        coarser = found[-1]
     return found[::-1]
 
 
