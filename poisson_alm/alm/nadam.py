@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .lbfgs import LBFGSSolver
 from .loss import AugmentedLagrangianLoss, Box
+from .quasi_newton import quasi_newton_descent
 from .spectral import spectral_descent
 from .subproblem import Solution, Subproblem
 
@@ -92,7 +93,9 @@ def _controlled(problem: Subproblem, step_sizes: list[float]) -> tuple[Tensor, f
 
 
 def _polished(problem: Subproblem, steps: int) -> Tensor:
-    if isinstance(problem.loss.projection, Box | None):
+    if problem.loss.projection is None:
+        return quasi_newton_descent(problem, steps)
+    if isinstance(problem.loss.projection, Box):
         return LBFGSSolver(steps).solve(problem).x
     return spectral_descent(problem, steps)
 

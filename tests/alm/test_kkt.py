@@ -41,16 +41,19 @@ def test_convex_programs_agree_with_cvxpy_in_any_units(seed):
     np.testing.assert_allclose(found, duals, atol=0.01 * np.abs(duals).max())
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_nonsmooth_objective_converges_at_its_kinks(dtype):
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("dtype", "seed", "within"),
+    [(torch.float32, 0, 3e-3), (torch.float64, 0, 1e-6), (torch.float64, 4, 1e-6)],
+)
+def test_a_nonsmooth_objective_converges_at_its_kinks(dtype, seed, within):
+    random = np.random.default_rng(seed)
     a, b = random.normal(size=(8, 20)), random.normal(size=8)
     x = cp.Variable(20)
     best = cp.Problem(cp.Minimize(cp.norm1(x)), [a @ x == b]).solve(cp.CLARABEL)
     a, b = torch.tensor(a, dtype=dtype), torch.tensor(b, dtype=dtype)
     loss = AugmentedLagrangianLoss(lambda x: x.abs().sum(), equalities=lambda x: a @ x - b)
     result = ALMTrainer(loss, torch.zeros(20, dtype=dtype)).fit()
-    assert result.converged and result.objective == pytest.approx(best, rel=3e-3)
+    assert result.converged and result.objective == pytest.approx(best, rel=within)
 
 
 def test_a_solver_that_stops_early_is_believed_only_by_the_papers_rule():

@@ -130,7 +130,9 @@ def test_a_users_nonsmooth_function_comes_close():
 def test_the_papers_methods_come_near_the_optimum(preset):
     counts = reference.draw(reference.scene((SIDE, SIDE), 100))
     best = 900**0.01 * optimum(OBJECTIVES["sobolev 0.01"][1], counts)[0]
-    solver = {"steps": 150, "first_steps": 1000 if preset == "salmr" else None}
+    solver = {"steps": 150}
+    if preset == "salmr":  # under the paper's penalty, so small an image is soon feasible by chance
+        solver |= {"first_steps": 1000, "penalty": 4e3}
     config = {"base": preset, "padding": 0, "constraints": CONSTRAINTS, "solver": solver}
     result = pa.denoise(counts, config)
     assert result.converged and result.history[-1]["error"] <= 0.01
