@@ -16,7 +16,7 @@ from poisson_alm.io.formats import FORMATS
 
 pytestmark = pytest.mark.filterwarnings("ignore::poisson_alm.errors.PoissonWarning")
 COUNTS = reference.draw(reference.scene((48, 56), 8)).astype(np.uint16)
-STACK = reference.draw(np.stack([reference.scene((32, 40), 8)] * 4)).astype(np.uint16)
+STACK = reference.draw(np.stack([reference.scene((32, 40), 8)] * 5)).astype(np.uint16)
 
 
 class User:
