@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._memory import release_freed_blocks
 from .._progress import report
 from ..alm import ALMSettings, ALMTrainer, Box, Multipliers, Solution, Status, Subproblem
 from ..alm.loss import AugmentedLagrangianLoss, Review
@@ -57,7 +58,9 @@ class ProjectionLoss(AugmentedLagrangianLoss):
             return move.square().mul_(precision).sum() / 2
 
         floor = Box(target.clamp(max=0))
-        super().__init__(lambda u: distance((u - target) * exposure), constraints, projection=floor)
+        super().__init__(
+            lambda u: distance((u - target).mul_(exposure)), constraints, projection=floor
+        )
         self.target, self.variance, self.exposure = target, variance, exposure
         self.distance = distance
         self.blur = Blur(constraints.blur.psf.float(), constraints.blur.shape)
@@ -135,6 +138,19 @@ def _fitted(loss: ProjectionLoss) -> ALMTrainer:
     return trainer
 
 
+def _failing(
+    observations: Sequence[Observation], field: Tensor, tests: Tests
+) -> tuple[list[int], list[Tensor]]:
+    """For each plane, the number of failing regions, and the first corners of the worst."""
+    violated, corners, whole = [], [], tests(field.shape[1:])
+    for plane, image in zip(observations, field, strict=True):
+        report()
+        found, low = failures(plane, image, *whole)
+        violated.append(found.violated + int(low.sum()))
+        corners.append(torch.cat([found.worst[:, 1:3], low.nonzero()]))
+    return violated, corners
+
+
 def project(
     observations: Sequence[Observation],
     psf: Tensor,
@@ -154,16 +170,11 @@ def project(
         aim: how far inside its bound a region is moved, as a share of the room in its test.
     """
     shape, radii = (len(observations), *observations[0].counts.shape), radii_of(psf)
-    whole, exposure = tests(shape[1:]), max(plane.mean_exposure for plane in observations)
-    reach = (0, *(whole[0].extents.max(0) - 1).tolist())
+    exposure = max(plane.mean_exposure for plane in observations)
+    reach = (0, *(tests(shape[1:])[0].extents.max(0) - 1).tolist())
     moved, history, distance, first = rounded(scene), list[dict[str, float]](), 0.0, None
     for _ in range(_ROUNDS):
-        violated, corners = [], []
-        for plane, image in zip(observations, blurred(moved, psf), strict=True):
-            report()
-            found, low = failures(plane, image, *whole)
-            violated.append(found.violated + int(low.sum()))
-            corners.append(torch.cat([found.worst[:, 1:3], low.nonzero()]))
+        violated, corners = _failing(observations, blurred(moved, psf), tests)
         if not any(violated):
             return Projection(moved, violated, distance, tuple(history))
         if first is None:
@@ -184,12 +195,14 @@ def project(
             target = moved[place]
             variance = (target.clamp(min=0) + 0.02 / exposure) / exposure
             variance = variance if free is None else variance * free[place]
-            state = _fitted(ProjectionLoss(rows, target.clone(), variance)).state
+            release_freed_blocks(target.numel())
+            state = _fitted(ProjectionLoss(rows, target, variance)).state
             history += state.history
             if state.status is not Status.CONVERGED:
                 return first._replace(history=tuple(history), failed=window)
             target.copy_(state.x)
             distance += state.history[-1]["objective"]
+            del state  # its two scenes would add to the next window's memory
         moved = rounded(moved)
     assert first is not None
     return first._replace(history=tuple(history), failed=tuple(slice(0, n) for n in shape))
