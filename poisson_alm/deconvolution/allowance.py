@@ -34,7 +34,8 @@ def distrusted(seen: Observation) -> Observation:
 def failing(planes: Sequence[Observation], field: Tensor, tests: Tests, share: float) -> list[int]:
     """The number of neighbourhoods in each plane in which a region fails."""
     pairs = zip(allowing(planes, share), field, strict=True)
-    return [len(failures(plane, image, *tests(image.shape))[0].worst) for plane, image in pairs]
+    whole = tests(field.shape[1:])
+    return [len(failures(plane, image, *whole)[0].worst) for plane, image in pairs]
 
 
 def nearly_passes(planes: Sequence[Observation], field: Tensor, tests: Tests, share: float) -> bool:

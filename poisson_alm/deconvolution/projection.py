@@ -138,14 +138,17 @@ def _fitted(loss: ProjectionLoss) -> ALMTrainer:
     return trainer
 
 
-def _failing(
-    observations: Sequence[Observation], field: Tensor, tests: Tests
+def _violations(
+    observations: Sequence[Observation],
+    field: Tensor,
+    regions: RegionSystem,
+    thresholds: np.ndarray,
 ) -> tuple[list[int], list[Tensor]]:
     """For each plane, the number of failing regions, and the first corners of the worst."""
-    violated, corners, whole = [], [], tests(field.shape[1:])
+    violated, corners = [], []
     for plane, image in zip(observations, field, strict=True):
         report()
-        found, low = failures(plane, image, *whole)
+        found, low = failures(plane, image, regions, thresholds)
         violated.append(found.violated + int(low.sum()))
         corners.append(torch.cat([found.worst[:, 1:3], low.nonzero()]))
     return violated, corners
@@ -171,10 +174,11 @@ def project(
     """
     shape, radii = (len(observations), *observations[0].counts.shape), radii_of(psf)
     exposure = max(plane.mean_exposure for plane in observations)
-    reach = (0, *(tests(shape[1:])[0].extents.max(0) - 1).tolist())
+    regions, thresholds = tests(shape[1:])
+    reach = (0, *(regions.extents.max(0) - 1).tolist())
     moved, history, distance, first = rounded(scene), list[dict[str, float]](), 0.0, None
     for _ in range(_ROUNDS):
-        violated, corners = _failing(observations, blurred(moved, psf), tests)
+        violated, corners = _violations(observations, blurred(moved, psf), regions, thresholds)
         if not any(violated):
             return Projection(moved, violated, distance, tuple(history))
         if first is None:
