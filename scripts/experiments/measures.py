@@ -46,6 +46,7 @@ def psnr(image: np.ndarray, truth: np.ndarray) -> float:
 def violation_measures(feasible: FeasibleSet, image: Tensor) -> dict[str, float]:
     """Relative violations over all regions: (eta - r) / r, and (u_B - hi) / hi or (lo - u_B) / lo.
 
+    The paper has no formula for the affine ones, so those cannot be compared with its figures.
     Infinite ones are only counted here; `with_infinities_replaced` gives them a value.
     """
     regions, observation = feasible.regions, feasible.observation
